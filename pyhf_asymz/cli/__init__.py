@@ -1,0 +1,1 @@
+"""Options in, report out. No statistics here."""

@@ -1,0 +1,162 @@
+"""One short function for each command."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import click
+
+import pyhf_asymz as az
+from pyhf_asymz.cli.options import (
+    model_options,
+    output_options,
+    parallel_options,
+    plot_option,
+    word_option,
+    workspace_options,
+)
+from pyhf_asymz.cli.output import Output
+
+DISAGREES, BAD_INPUT, FIT_FAILED = 1, 2, 3
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(az.__version__, prog_name="pyhf-asymz")
+def cli() -> None:
+    """The expected discovery significance of a pyhf workspace, in milliseconds.
+
+    WORKSPACE is a JSON file, or - for standard input. Exit codes: 0 done, 1 a cross-check
+    disagrees, 2 bad input, 3 a fit failed.
+    """
+
+
+@cli.command()
+@workspace_options
+@output_options
+def significance(**options: Any) -> None:
+    """The median discovery significance Z0."""
+    output = Output(options)
+    output.deliver(az.significance(**options))
+
+
+@cli.command()
+@workspace_options
+@output_options
+def translate(**options: Any) -> None:
+    """Show how a workspace maps onto the paper's models."""
+    output = Output(options)
+    output.deliver(az.translate(**options))
+
+
+@cli.command()
+@workspace_options
+@word_option(
+    "optimizer",
+    ("scipy", "minuit", "none"),
+    "pyhf's optimizers to run; repeatable. Default: both, where they end within minutes.",
+    multiple=True,
+)
+@word_option("backend", ("numpy", "jax"), "pyhf's backend. Default: numpy.", default="numpy")
+@click.option("--toys", type=int, default=0, metavar="N", help="Also run pyhf's ToyCalculator.")
+@click.option("--seed", type=int, default=0, metavar="S", help="For pyhf's toys. Default: 0.")
+@output_options
+def check(optimizer: tuple[str, ...], **options: Any) -> None:
+    """Compare Z0 with pyhf's own likelihood, fits and toys."""
+    output = Output(options)
+    chosen = [name for name in optimizer if name != "none"] if optimizer else None
+    result = az.check(optimizers=chosen, progress=True, **options)
+    output.deliver(result)
+    sys.exit(0 if result.agree else DISAGREES)
+
+
+@cli.command()
+@workspace_options
+@click.option("--toys", type=int, default=10_000, metavar="N", help="Per hypothesis (10000).")
+@click.option("--seed", type=int, default=0, metavar="S", help="Default: 0.")
+@word_option(
+    "null",
+    ("profiled", "nominal"),
+    "Draw null toys at the μ = 0 fit, like pyhf (default), or at the true point, like the paper.",
+    default="profiled",
+)
+@word_option("sampling", ("importance", "plain"), "Default: importance.", default="importance")
+@click.option("--batch-size", type=int, metavar="N", help="Default: set by the model's size.")
+@parallel_options
+@plot_option
+@output_options
+def toys(**options: Any) -> None:
+    """Measure Z0 with pseudo-experiments."""
+    output = Output(options)
+    output.deliver(az.toys(progress=True, **options))
+
+
+@cli.command()
+@click.argument("files", nargs=-1, required=True, metavar="CHECKPOINT...")
+@plot_option
+@output_options
+def merge(**options: Any) -> None:
+    """Combine the checkpoints of separate `toys` jobs."""
+    output = Output(options)
+    output.deliver(az.merge_toys(options["files"]))
+
+
+@cli.command()
+@click.argument("source", metavar="BKGONLY")
+@click.argument("signals", nargs=-1, metavar="PATCHSET_OR_PATCH...")
+@model_options
+@parallel_options
+@plot_option
+@output_options
+def scan(**options: Any) -> None:
+    """Z0 for every signal point of a patchset, or of many patch files."""
+    output = Output(options)
+    result = az.scan(progress=True, **options)
+    output.deliver(result)
+    sys.exit(FIT_FAILED if result.failed else 0)
+
+
+@cli.command()
+@workspace_options
+@click.option(
+    "--group",
+    multiple=True,
+    metavar="NAME=PATTERN[,...]",
+    help="Rank the matching systematics as one; repeatable.",
+)
+@click.option(
+    "--control",
+    multiple=True,
+    metavar="PATTERN",
+    help="The channels that are control regions. Default: those with little signal.",
+)
+@plot_option
+@output_options
+def summary(group: tuple[str, ...], control: tuple[str, ...], **options: Any) -> None:
+    """Where the significance comes from, and what limits it."""
+    output = Output(options)
+    groups: dict[str, list[str]] = {}
+    for entry in group:
+        name, equals, patterns = entry.rpartition("=")
+        groups.setdefault(name if equals else entry, []).extend(patterns.split(","))
+    output.deliver(az.summary(groups=groups, controls=control or None, **options))
+
+
+@cli.command()
+@workspace_options
+@click.option(
+    "--scale", type=float, multiple=True, metavar="X", help="A luminosity factor; repeatable."
+)
+@word_option(
+    "mc-stat",
+    ("constant", "sqrt"),
+    "Relative MC uncertainties stay (default), or fall as 1/√factor.",
+    default="constant",
+)
+@word_option("systematics", ("constant", "sqrt"), "Likewise for systematics.", default="constant")
+@plot_option
+@output_options
+def project(scale: tuple[float, ...], **options: Any) -> None:
+    """Z0 with more data, and the luminosity that reaches 3σ and 5σ."""
+    output = Output(options)
+    output.deliver(az.project(scales=scale or None, **options))

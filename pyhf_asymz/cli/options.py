@@ -1,0 +1,79 @@
+"""The options that the commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from pyhf_asymz.settings import CHOICES
+
+Command = Callable[..., Any]
+
+
+def _all_of(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def word_option(name: str, words: tuple[str, ...], help: str, **more: Any) -> Any:
+    """The library checks the word, so that both interfaces make the same suggestions."""
+    return click.option(f"--{name}", metavar="|".join(words), help=help, **more)
+
+
+def _model_word(name: str, help: str) -> Any:
+    return word_option(name, CHOICES[name], f"{help} Default: {CHOICES[name][0]}.")
+
+
+model_options = _all_of(
+    click.option(
+        "-p", "--patch", "patches", multiple=True, metavar="FILE", help="Apply a JSON patch."
+    ),
+    click.option("--patchset", metavar="FILE", help="A HEPData patchset."),
+    click.option("--patch-name", metavar="NAME", help="The patch to take from the patchset."),
+    click.option(
+        "--no-verify", "verify", flag_value=False, default=True, help="Skip the patchset's digest."
+    ),
+    click.option("--measurement", metavar="NAME", help="Default: the first."),
+    click.option("--poi", metavar="NAME", help="The signal strength. Default: the measurement's."),
+    click.option("--mu", type=float, metavar="X", help="The true signal strength. Default: 1."),
+    _model_word("asimov", "Where the nuisance parameters come from."),
+    click.option("--observed", is_flag=True, help="Also give the observed significance."),
+    _model_word("response", "How normsys and histosys interpolate."),
+    click.option("--kappa", type=float, metavar="K", help="Smooth responses' sharpness (10)."),
+    click.option("--correlations", metavar="FILE", help="Correlations between systematics."),
+    _model_word("bounds", "'open' lifts pyhf's default bounds."),
+    click.option("--fix", multiple=True, metavar="PATTERN", help="Fix nuisance parameters."),
+    click.option(
+        "--mask", multiple=True, metavar="CHANNEL[:BIN]", help="Leave bins out (counted from 0)."
+    ),
+    click.option("--clip-bin", type=float, metavar="FLOOR", help="Raise lower rates to FLOOR."),
+    _model_word("search", "How hard to look for the lowest minimum."),
+)
+
+workspace_options = _all_of(click.argument("source", metavar="WORKSPACE"), model_options)
+
+output_options = _all_of(
+    click.option("--json", "as_json", is_flag=True, help="Print JSON, as --format json does."),
+    word_option("format", ("text", "json", "csv", "markdown", "latex"), "What to print."),
+    click.option(
+        "--output-file",
+        metavar="FILE",
+        help="Write the result to FILE: as --format says, else as .csv, .md or .tex, else as JSON.",
+    ),
+)
+
+plot_option = click.option("--plot", metavar="FILE", help="Draw the result (.pdf, .png, .svg).")
+
+parallel_options = _all_of(
+    click.option("--workers", type=int, default=1, metavar="N", help="Local processes to use."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
+    click.option(
+        "--checkpoint", metavar="FILE", help="Keep finished work in FILE, and resume from it."
+    ),
+)

@@ -1,0 +1,74 @@
+"""Where a command's result goes."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import click
+
+from pyhf_asymz.errors import InputError
+from pyhf_asymz.report.files import require_writable, write_atomically
+from pyhf_asymz.report.formats import FORMATS, terminal
+from pyhf_asymz.report.result import Report
+from pyhf_asymz.report.table import printable
+from pyhf_asymz.settings import choice
+
+_SUFFIXES = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
+_INPUTS = ("source", "patches", "patchset", "correlations", "signals", "files", "checkpoint")
+
+
+class Output:
+    """Takes the output options out of a command's `options`, and tries them before any work."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.format, self.path = options.pop("format"), options.pop("output_file")
+        self.plot = options.pop("plot", None)
+        if options.pop("as_json"):
+            if self.format not in (None, "json"):
+                raise InputError(f"--json contradicts --format {self.format}. Give one of them.")
+            self.format = "json"
+        if self.format is not None:
+            choice("format", self.format, ["json", *FORMATS])
+        if self.path == "-":
+            self.format, self.path = self.format or "json", None
+
+        given = [options.get(key) for key in _INPUTS]
+        taken = [path for item in given for path in (item if isinstance(item, tuple) else [item])]
+        for path in (self.path, self.plot):
+            if path is not None:
+                _require_distinct(path, taken)
+                require_writable(path)
+                taken.append(path)
+        if self.plot is not None:
+            from pyhf_asymz.report.figure import require_drawable
+
+            require_drawable(self.plot)
+
+    def deliver(self, result: Report) -> None:
+        """Files first, so that a closed pipe loses nothing; and one failure spares the rest."""
+        for notice in result.warnings:
+            click.echo(f"warning [{notice.code}]: {printable(notice.message)}", err=True)
+        try:
+            if self.path is not None:
+                suffix = os.path.splitext(self.path)[1].lower()
+                content = _render(result, self.format or _SUFFIXES.get(suffix, "json"), False)
+                write_atomically(self.path, f"{content}\n".encode())
+            if self.plot is not None:
+                result.plot(self.plot)  # type: ignore[attr-defined]
+        finally:
+            click.echo(_render(result, self.format or "text", sys.stdout.isatty()))
+
+
+def _render(result: Report, format: str, on_terminal: bool) -> str:
+    if format == "text" and not on_terminal:
+        # A file or a pipe has no width, and a name that is folded cannot be searched for.
+        return terminal(result._tables(), width=160)
+    return result.to_json() if format == "json" else result.to_table(format)
+
+
+def _require_distinct(path: str, others: Iterable[str | None]) -> None:
+    if os.path.realpath(path) in {os.path.realpath(other) for other in others if other}:
+        raise InputError(f"{path}: this command also reads or writes that file. Choose another.")

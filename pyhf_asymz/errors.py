@@ -1,0 +1,56 @@
+"""What the package raises, and the warnings that it attaches to results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+
+class AsymzError(Exception):
+    """Base of every exception that this package raises on purpose."""
+
+
+class InputError(AsymzError, ValueError):
+    """A file or an option cannot be used. The message names the place and the remedy."""
+
+
+class FitError(AsymzError, RuntimeError):
+    """A fit did not converge, so there is no number to stand behind."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning on a result: a stable `code` for programs, a `message` for people."""
+
+    code: str
+    message: str
+
+
+@contextmanager
+def inside(label: str) -> Iterator[None]:
+    """Start the message of any error raised in this block with the file that it concerns."""
+    try:
+        yield
+    except AsymzError as error:
+        if str(error).startswith(f"{label}: "):
+            raise
+        raise type(error)(f"{label}: {error}") from None
+
+
+def listing(names: Iterable[object], most: int = 5) -> str:
+    """A comma-separated list that stays short enough for a message."""
+    items = [str(name) for name in names]
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def suggestion(name: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the closest of `choices`, or else lists them."""
+    import difflib
+
+    folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from {listing(map(repr, folded.values()), 8)}." if folded else "There is none."

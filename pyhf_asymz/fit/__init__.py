@@ -1,0 +1,1 @@
+"""The one minimiser, and the search for the lowest minimum."""

@@ -1,0 +1,38 @@
+"""The Poisson deviance, accurate however close the rate is to the count."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+
+# Here the series' truncation and log1p's cancellation are both near 1e-13.
+_SERIES_BELOW = 2e-3
+
+
+def log_gap(u: Array) -> Array:
+    """u - ln(1 + u) for an array of u > -1, which is about u²/2 for small u."""
+    gap = u - np.log1p(u)
+    small = np.abs(u) < _SERIES_BELOW
+    if small.any():
+        u = u[small]
+        gap[small] = u * u * (1 / 2 - u * (1 / 3 - u * (1 / 4 - u * (1 / 5 - u / 6))))
+    return gap
+
+
+def deviance(counts: Array, rates: Array, excess: Array | None = None) -> Array:
+    """2·[ν - n + n·ln(n/ν)]. Pass the `excess` ν - n if it is known better than by subtraction.
+
+    As in pyhf, an empty bin gives 2ν whatever the sign of ν; any other gives ∞ unless ν > 0.
+    """
+    if excess is None:
+        excess = rates - counts
+    with np.errstate(all="ignore"):
+        u = excess / counts
+        half = counts * log_gap(u)
+        # Far below the count 1 + u has lost its digits, and in an empty bin u is not finite.
+        if u.size and not (u.min() > -0.999 and u.max() < np.inf):
+            direct = np.where(rates > 0, excess - counts * np.log(rates / counts), np.inf)
+            half = np.where(u > -0.999, half, direct)
+            half = np.where((counts == 0) | (u == np.inf), excess, half)
+    return 2 * half

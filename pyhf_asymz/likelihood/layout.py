@@ -1,0 +1,182 @@
+"""Sparse terms laid out as the dense arrays that an iteration works on.
+
+Cells form a grid of (bin, slot), with a slot for each sample that the bin has. Neighbouring
+bins whose slots have the same row factors form a *segment*, as a rule a whole channel. A
+parameter vector holds the shared parameters first, and then a grid of (bin, local slot) for
+those that touch one bin only.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_asymz import limits
+from pyhf_asymz.arrays import Array, marked, offsets, rank_in_group, runs
+from pyhf_asymz.likelihood.responses import NormFactors
+from pyhf_asymz.likelihood.terms import Links, Terms
+
+_REMEDY = "Merge bins, or prune or --fix systematics that do not matter."
+
+
+class Layout:
+    """The arrays of `terms` on the given bins. `extra` marks parameters to keep though unused."""
+
+    def __init__(self, terms: Terms, bins: Array, extra: Array) -> None:
+        self.response, self.bins, self.n_bins = terms.response, bins, len(bins)
+        self.clip_bin = terms.clip_bin
+        cell_bin = np.searchsorted(bins, terms.cell_bin)
+
+        # A shapefactor that links bins becomes a row factor, on segments of one bin.
+        gammas = terms.gammas
+        home = np.zeros(len(extra), int)
+        home[gammas.parameter] = cell_bin[gammas.target]
+        away = home[gammas.parameter] != cell_bin[gammas.target]
+        linking = marked(gammas.parameter[away], len(extra))[gammas.parameter]
+        shared, local = gammas[linking], gammas[~linking]
+
+        self._cut_segments(terms.bin_channel[bins], marked(cell_bin[shared.target], len(bins)))
+        cell_row, sources = self._assign_slots(terms, cell_bin)
+        position = self._order_parameters(terms, shared, local, home, extra)
+        grid_cell = cell_bin * self.n_slots + cell_row % self.n_slots
+        cells = np.flatnonzero(terms.live)
+
+        self.nominal = np.zeros((self.n_bins, self.n_slots))
+        self.nominal.ravel()[grid_cell[cells]] = terms.nominal[cells]
+        self.floors = None
+        if terms.clip_sample is not None:
+            self.floors = np.full(self.nominal.shape, -limits.MAGNITUDE)
+            self.floors.ravel()[grid_cell[cells]] = terms.clip_sample
+
+        self.carries = np.zeros((self.n_bins, self.n_local, self.n_slots), bool)
+        owner, slot = np.divmod(position[local.parameter] - self.n_shared, max(self.n_local, 1))
+        self.carries[owner, slot, cell_row[local.target] % self.n_slots] = True
+
+        self._place_shapes(terms.shapes, position, grid_cell, cell_row)
+        norms, factors = (self._on_new_rows(links, sources) for links in (terms.norms, terms.factors))
+        self.norm_factors = NormFactors(self.response, *norms.data)
+        self.n_norms = len(norms)
+        self._place_row_links(
+            np.concatenate([norms.target, factors.target, cell_row[shared.target]]),
+            position[np.concatenate([norms.parameter, factors.parameter, shared.parameter])],
+        )
+
+    def _cut_segments(self, channel: Array, alone: Array) -> None:
+        # Segments are padded to one width for a matrix product; a cap keeps the padding linear.
+        cap = 4 * len(channel) // (np.count_nonzero(np.diff(channel)) + 1)
+        starts = (rank_in_group(channel) % cap == 0) | alone | np.append(False, alone[:-1])
+        if alone.any():
+            starts[:: max(4 * len(channel) // np.count_nonzero(starts), 1)] = True
+        self.segment_starts = np.flatnonzero(starts)
+        self.segment = np.cumsum(starts) - 1
+        within = np.arange(len(channel)) - self.segment_starts[self.segment]
+        self.n_segments, self.width = len(self.segment_starts), int(within.max()) + 1
+        self.padded_position = self.segment * self.width + within
+        self.padded_bins = np.zeros(self.n_segments * self.width, int)
+        self.padded_bins[self.padded_position] = np.arange(len(channel))
+
+    def _assign_slots(self, terms: Terms, cell_bin: Array) -> tuple[Array, Links]:
+        """Each cell's row in the grid of (segment, slot), and the old rows' new ones."""
+        key = terms.cell_row[terms.live] * self.n_segments + self.segment[cell_bin[terms.live]]
+        # Cells are ordered by row and bin, so equal keys are neighbours.
+        first = np.diff(key, prepend=-1) != 0
+        old, segment = np.divmod(key[first], self.n_segments)
+        slot = rank_in_group(segment)
+        self.n_slots = int(slot.max(initial=0)) + 1
+        self.n_rows = self.n_segments * self.n_slots
+        new = segment * self.n_slots + slot
+        cell_row = np.zeros(len(cell_bin), int)
+        cell_row[terms.live] = new[np.cumsum(first) - 1]
+        return cell_row, Links(old, new)
+
+    @staticmethod
+    def _on_new_rows(links: Links, sources: Links) -> Links:
+        """Repeat each row's links in every segment that the row reaches."""
+        first = np.searchsorted(sources.target, links.target)
+        copies = np.searchsorted(sources.target, links.target, "right") - first
+        repeated = links[np.repeat(np.arange(len(links)), copies)]
+        return Links(sources.parameter[runs(first, copies)], repeated.parameter, repeated.data)
+
+    def _order_parameters(
+        self, terms: Terms, shared: Links, local: Links, home: Array, extra: Array
+    ) -> Array:
+        """Fill `index`, the model's parameter at each position, and return its inverse."""
+        size = len(extra)
+        on_cells, locals_ = marked(terms.shapes.parameter, size), marked(local.parameter, size)
+        on_rows = extra & ~locals_ & ~on_cells
+        for links in (terms.norms, terms.factors, shared):
+            on_rows[links.parameter] = True
+        # In this order, the parameters of rows and those of shapes are each one slice.
+        groups = on_rows & ~on_cells, on_rows & on_cells, ~on_rows & on_cells
+        order = np.concatenate([np.flatnonzero(group) for group in groups])
+        self.n_shared, self.n_scaling = len(order), int(on_rows.sum())
+        self.n_shapes = int(on_cells.sum())
+        self.shaping = slice(self.n_shared - self.n_shapes, self.n_shared)
+
+        own = np.flatnonzero(locals_)
+        slot = rank_in_group(home[own])
+        self.n_local = int(slot.max(initial=-1)) + 1
+        self._check_size()
+        self.size = self.n_shared + self.n_bins * self.n_local
+        position = np.zeros(size, int)
+        position[order] = np.arange(len(order))
+        position[own] = self.n_shared + home[own] * self.n_local + slot
+        self.index = np.full(self.size, -1)
+        self.index[position[order]], self.index[position[own]] = order, own
+        return position
+
+    def _check_size(self) -> None:
+        what = "parameters that link bins in one fit"
+        limits.enforce(self.n_shared, limits.SHARED_PARAMETERS, what, _REMEDY)
+        per_bin = (self.n_shared + self.n_slots + self.n_local) * (1 + self.n_local)
+        self.footprint = self.n_bins * per_bin + self.n_rows * self.n_shared
+        elements = self.footprint + self.n_bins * self.n_slots * 2 * self.n_shapes
+        limits.enforce(elements, limits.ARRAY_ELEMENTS, "array elements in one fit", _REMEDY)
+
+    def _place_shapes(self, links: Links, position: Array, grid_cell: Array, row: Array) -> None:
+        column = position[links.parameter] - self.shaping.start
+        self.shape_links = Links(grid_cell[links.target], column, links.data)
+        self.shape_position = row[links.target] * self.n_shared + position[links.parameter]
+        self.shapes = np.zeros((self.n_bins, self.n_slots, 2 * self.n_shapes))
+        flat = self.shape_links.target * 2 * self.n_shapes + column
+        self.shapes.ravel()[flat], self.shapes.ravel()[flat + self.n_shapes] = links.data
+
+    def _place_row_links(self, rows: Array, columns: Array) -> None:
+        """The normsys uses come first in `row_links`, and the plain factors after them."""
+        self.row_links = Links(rows, columns)
+        self.link_position = rows * self.n_scaling + columns
+        self.by_row = np.argsort(rows, kind="stable")
+        counts = np.bincount(rows, minlength=self.n_rows)
+        self.linked_rows = np.flatnonzero(counts)
+        self.row_starts = offsets(counts)[self.linked_rows]
+
+    def on_cells(self, rows: Array) -> Array:
+        """From values by (batch, row) to values by (batch, bin, slot)."""
+        return rows.reshape(len(rows), self.n_segments, self.n_slots).take(self.segment, 1)
+
+    def sum_by_row(self, cells: Array) -> Array:
+        """From values by (batch, bin, slot) to their sums by (batch, row)."""
+        return np.add.reduceat(cells, self.segment_starts, 1).reshape(len(cells), self.n_rows)
+
+    def local_part(self, vectors: Array) -> Array:
+        """The local parameters' entries by (batch, bin, local slot)."""
+        return vectors[:, self.n_shared :].reshape(len(vectors), self.n_bins, self.n_local)
+
+    def joined(self, shared: Array, local: Array) -> Array:
+        """Whole vectors from their shared and local entries."""
+        return np.concatenate([shared, local.reshape(len(local), self.size - self.n_shared)], 1)
+
+    def bent(self) -> tuple[Array, Array]:
+        """Which parameters have a response that is not linear, and which have a kink at 0."""
+        links = self.shape_links
+        shapes = self.shaping.start + links.parameter[links.data[1] != 0]
+        norms = self.row_links.parameter[: self.n_norms]
+        curved = marked(np.append(shapes, norms[self.norm_factors.curved]), self.size)
+        kinked = marked(norms[self.norm_factors.kinked], self.size)
+        kinked[shapes] |= self.response.histosys in ("code0", "heaviside")
+        return curved, kinked
+
+    def multiplies(self) -> bool:
+        """Whether two parameters multiply each other in some cell."""
+        per_row = np.bincount(self.row_links.target, minlength=self.n_rows)
+        shaped = marked(self.shape_links.target, self.nominal.size).reshape(self.nominal.shape)
+        return bool((self.on_cells(per_row[None]) + self.carries.sum(1) + shaped).max() > 1)

@@ -1,0 +1,124 @@
+"""A model as sparse tables, from which parameters and bins are easily taken out.
+
+    yield[cell] = (nominal + Σ histosys shifts) · Π normsys · Π factors · Π gammas
+
+A row is one sample in one channel, and a cell is one bin of a row.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array, marked
+from pyhf_asymz.likelihood.responses import NormFactors, Response
+
+
+@dataclass(frozen=True)
+class Links:
+    """Which parameter acts on which row or cell, with the numbers of each link."""
+
+    target: Array
+    parameter: Array
+    data: tuple[Array, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    def __getitem__(self, chosen: Array) -> Links:
+        if chosen.dtype == bool and chosen.all():
+            return self
+        data = tuple(column[chosen] for column in self.data)
+        return Links(self.target[chosen], self.parameter[chosen], data)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`shapes` (with S and A) and `gammas` act on cells, `norms` (hi, lo) and `factors` on rows."""
+
+    response: Response
+    bin_channel: Array
+    cell_bin: Array
+    cell_row: Array
+    live: Array
+    nominal: Array
+    shapes: Links
+    norms: Links
+    factors: Links
+    gammas: Links
+    clip_sample: float | None = None
+    clip_bin: float | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.cell_row[-1]) + 1
+
+    @property
+    def clipped(self) -> bool:
+        return self.clip_sample is not None or self.clip_bin is not None
+
+    def yields(self, values: Array) -> Array:
+        """Each cell's yield at these parameter values, before any clipping."""
+        shift, scale = self._effect(np.ones(len(values), bool), values)
+        return np.where(self.live, (self.nominal + shift) * scale, 0.0)
+
+    def rates(self, values: Array) -> Array:
+        """Each bin's expected count at these parameter values."""
+        yields = self.yields(values)
+        if self.clip_sample is not None:
+            yields = np.maximum(yields, self.clip_sample)
+        rates = np.bincount(self.cell_bin, yields, len(self.bin_channel))
+        return rates if self.clip_bin is None else np.maximum(rates, self.clip_bin)
+
+    def holding(self, held: Array, values: Array) -> Terms:
+        """These terms with the `held` parameters absorbed, and all that then has no effect gone."""
+        shift, scale = self._effect(held, values)
+        nominal = (self.nominal + shift) * scale
+        shapes = self.shapes[~held[self.shapes.parameter]]
+        slope, asymmetry = (column * scale[shapes.target] for column in shapes.data)
+        shapes = replace(shapes, data=(slope, asymmetry))[(slope != 0) | (asymmetry != 0)]
+        hi, lo = self.norms.data
+        matters = (nominal != 0) | marked(shapes.target, len(nominal))
+        return replace(
+            self,
+            nominal=nominal,
+            shapes=shapes,
+            norms=self.norms[~held[self.norms.parameter] & ((hi != 1) | (lo != 1))],
+            factors=self.factors[~held[self.factors.parameter]],
+            gammas=self.gammas[~held[self.gammas.parameter]],
+        )._on_cells(matters, self.live if (self.clip_sample or 0) > 0 else self.live & matters)
+
+    def within(self, bins: Array) -> Terms:
+        """These terms on the bins of a mask only."""
+        live = self.live & bins[self.cell_bin]
+        return self._on_cells(live, live)
+
+    def _on_cells(self, linked: Array, live: Array) -> Terms:
+        rows = marked(self.cell_row[linked & live], self.n_rows)
+        return replace(
+            self,
+            live=live,
+            shapes=self.shapes[linked[self.shapes.target]],
+            norms=self.norms[rows[self.norms.target]],
+            factors=self.factors[rows[self.factors.target]],
+            gammas=self.gammas[linked[self.gammas.target]],
+        )
+
+    def _effect(self, chosen: Array, values: Array) -> tuple[Array, Array]:
+        """The shift and the scale that the chosen parameters give each cell."""
+        moved = chosen & (values != 0)
+        shift: Array = np.zeros(len(self.nominal))
+        row_scale = np.ones(self.n_rows)
+        if len(shapes := self.shapes[moved[self.shapes.parameter]]):
+            alpha, (slope, asymmetry) = values[shapes.parameter], shapes.data
+            shifts = slope * alpha + asymmetry * self.response.bend(alpha)[0]
+            shift = np.bincount(shapes.target, shifts, len(shift))
+        if len(norms := self.norms[moved[self.norms.parameter]]):
+            factors = NormFactors(self.response, *norms.data)(values[None, norms.parameter], 1)
+            np.multiply.at(row_scale, norms.target, factors[0, 0])
+        plain = np.where(chosen, values, 1.0)
+        np.multiply.at(row_scale, self.factors.target, plain[self.factors.parameter])
+        scale = row_scale[self.cell_row]
+        np.multiply.at(scale, self.gammas.target, plain[self.gammas.parameter])
+        return shift, scale

@@ -1,0 +1,1 @@
+"""Tables, JSON, plots and files. Nothing here knows any statistics."""

@@ -1,0 +1,75 @@
+"""A table of plain values, independent of how it will be written."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Shown(NamedTuple):
+    """A number with the text that people see. CSV keeps the number."""
+
+    value: float
+    text: str
+
+
+Cell = str | int | float | Shown | None
+
+
+@dataclass(frozen=True)
+class Table:
+    """`on_screen` limits the rows in a terminal or notebook; files get them all."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    note: str = ""
+    header: bool = True
+    on_screen: int | None = None
+
+    def numeric(self) -> list[bool]:
+        """Which columns hold no text, and so are aligned to the right."""
+        return [
+            self.header and not any(isinstance(row[index], str) and row[index] for row in self.rows)
+            for index in range(len(self.columns))
+        ]
+
+    def shortened(self) -> Table:
+        """What fits a screen."""
+        if self.on_screen is None or len(self.rows) <= self.on_screen:
+            return self
+        note = f"{len(self.rows) - self.on_screen} more rows are in --json. {self.note}".strip()
+        return Table(self.title, self.columns, self.rows[: self.on_screen], note, self.header)
+
+
+def facts(title: str, rows: Sequence[tuple[str, Cell]], note: str = "") -> Table:
+    """A table of named values."""
+    return Table(title, ("quantity", "value"), rows, note, header=False)
+
+
+def shown(value: float | None, style: str = ".3f") -> Cell:
+    """A number in a format of its own."""
+    if value is None:
+        return None
+    text = format(value, style)
+    # Rounding noise would otherwise show as -0.000.
+    return Shown(value, text if text.strip("+-0.%") else format(0.0, style))
+
+
+def text(cell: Cell) -> str:
+    """A cell as one line, free of control characters."""
+    if cell is None:
+        return "-"
+    if isinstance(cell, Shown):
+        return cell.text
+    if isinstance(cell, float):
+        return format(cell, ".0f" if 1e4 <= abs(cell) < 1e8 else ".4g")
+    return printable(str(cell))
+
+
+def printable(words: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    if words.isprintable():
+        return words
+    return "".join(char if char.isprintable() or char > "\xa0" else " " for char in words)

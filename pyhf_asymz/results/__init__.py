@@ -1,0 +1,1 @@
+"""The immutable results: their fields, and the tables that show them."""

@@ -1,0 +1,1 @@
+"""Workspace to likelihood, to independent parts, to the models of the paper."""

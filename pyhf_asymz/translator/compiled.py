@@ -1,0 +1,154 @@
+"""A compiled model: its terms and parameters, and the likelihoods that are built from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array, marked
+from pyhf_asymz.errors import InputError
+from pyhf_asymz.likelihood.core import Data, Likelihood
+from pyhf_asymz.likelihood.terms import Terms
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.translator.compiler import adjust_parameters, compile_terms
+from pyhf_asymz.translator.parts import Part, split
+from pyhf_asymz.workspace.description import Description
+from pyhf_asymz.workspace.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """Arrays only, and no answer. `kept` marks the bins that are not masked."""
+
+    description: Description
+    terms: Terms
+    parameters: Parameters
+    kept: Array
+
+    @classmethod
+    def of(cls, description: Description, settings: Settings) -> Compiled:
+        kept = description.channels.unmasked(settings.mask)
+        terms = compile_terms(description, settings, kept)
+        return cls(description, terms, adjust_parameters(description, settings), kept)
+
+    @property
+    def poi(self) -> int:
+        return self.description.poi
+
+    def at_strength(self, mu: float, values: Array | None = None) -> Array:
+        """These parameter values, or the pre-fit ones, with the POI at `mu`."""
+        values = self.parameters.nominal if values is None else values.copy()
+        values[self.poi] = mu
+        return values
+
+    def rates(self, values: Array) -> Array:
+        """The expected counts, which are 0 in masked bins."""
+        with np.errstate(all="ignore"):
+            return np.where(self.kept, self.terms.rates(values), 0.0)
+
+    def signal_and_background(self, truth: Array) -> tuple[Array, Array]:
+        """What the POI adds at the true point, and what is there without it."""
+        terms, null = self.terms, self.at_strength(0, truth)
+        background = self.rates(null)
+        if terms.clipped:
+            return self.rates(truth) - background, background
+        # Cell by cell, a tiny signal is not lost in the rounding of a large background.
+        with np.errstate(all="ignore"):
+            added = terms.yields(truth) - terms.yields(null)
+        return np.bincount(terms.cell_bin, added, len(background)), background
+
+    @cached_property
+    def _absorbed(self) -> Array:
+        """A fixed member of a correlation stays, because it shapes the others' constraint."""
+        held = self.parameters.fixed.copy()
+        for correlation in self.description.correlations:
+            held[correlation.members] = False
+        return held
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The independent parts at μ = 0."""
+        held = self._absorbed | marked(np.array([self.poi]), len(self._absorbed))
+        with np.errstate(all="ignore"):
+            terms = self.terms.holding(held, self.at_strength(0))
+        signal = self.signal_and_background(self.at_strength(1))[0] != 0
+        return split(terms, self.kept, signal, self.parameters, self.description.correlations)
+
+    @property
+    def signal_parts(self) -> list[Part]:
+        """The parts that make up Z0; all of them if there is no signal anywhere."""
+        return [part for part in self.parts if part.signal_bins] or self.parts
+
+    @property
+    def model(self) -> str:
+        names = {part.model for part in self.signal_parts}
+        return names.pop() if len(names) == 1 else "mixed"
+
+    @cached_property
+    def whole(self) -> Likelihood:
+        """The likelihood of all bins with the POI as a parameter, for data that are not Asimov."""
+        correlations = self.description.correlations
+        extra = np.concatenate([[self.poi], *(group.members for group in correlations)])
+        terms = self.terms.holding(self._absorbed, self.parameters.nominal)
+        bins = np.flatnonzero(self.kept)
+        return Likelihood(terms, bins, self.parameters, correlations, marked(extra, len(self._absorbed)))
+
+    @property
+    def poi_position(self) -> int:
+        """Where the POI is in the vector of the `whole` likelihood."""
+        return int(np.flatnonzero(self.whole.layout.index == self.poi)[0])
+
+    def observed_data(self) -> Data:
+        """The observations, for the `whole` likelihood."""
+        channels, counts = self.description.channels, self.description.observations
+        for index in np.flatnonzero(self.kept & np.isnan(counts)):
+            raise InputError(
+                f"there is no observation for channel {channels.locate(index)[0]!r}, and "
+                "--observed and --asimov postfit need one. Add it, or --mask the channel."
+            )
+        for index in np.flatnonzero(self.kept & (counts < 0)):
+            raise InputError(
+                f"the observation in {channels.bin_place(index)} is negative. Correct it, or "
+                f"--mask {channels.bin_label(index)}."
+            )
+        counts = np.where(self.kept, counts, 0.0)
+        self.require_background(counts, self.rates(self.at_strength(0)), "observed events")
+        centres = np.where(self.parameters.weight > 0, self.parameters.centre, self.parameters.init)
+        return Data(counts[self.kept][None], self.whole.gather(centres)[None])
+
+    def require_background(self, counts: Array, background: Array, what: str = "signal") -> None:
+        """Refuse counts that no background can explain, or that are no counts at all."""
+        channels = self.description.channels
+        for index in np.flatnonzero(~(np.abs(counts) + np.abs(background) < 1e100)):
+            raise InputError(
+                f"the expected count in {channels.bin_place(index)} overflows. "
+                "Check the 'inits' of its parameters."
+            )
+        faulty = np.flatnonzero((counts < 0) | ((counts > 0) & (background <= 0)))
+        for index in faulty:
+            fault = f"expects {counts[index]:.3g} events, and a count cannot be negative"
+            if counts[index] > 0:
+                fault = (
+                    f"has {what} over a background of {background[index]:.3g}, "
+                    "which makes Z0 infinite or undefined"
+                )
+            masks = " ".join(f"--mask {channels.bin_label(each)}" for each in faulty[:8])
+            more = f"these {len(faulty)} bins" if len(faulty) > 1 else "it"
+            raise InputError(
+                f"{channels.bin_place(index)} {fault}. Leave {more} out with {masks}"
+                f"{' ...' * (len(faulty) > 8)}, or set a lowest rate with --clip-bin FLOOR."
+            )
+
+    def on_bins(self, kept: Array) -> Compiled:
+        """The same model with more bins masked."""
+        return replace(self, terms=self.terms.within(kept), kept=self.kept & kept)
+
+    def fixing(self, fixed: Array, values: Array) -> Compiled:
+        """The same model with more parameters fixed, at these values."""
+        parameters = self.parameters
+        init = np.where(fixed, values, parameters.init)
+        centre = np.where(parameters.weight > 0, values, parameters.centre)
+        changed = replace(parameters, fixed=parameters.fixed | fixed, init=init, centre=centre)
+        return replace(self, parameters=changed)

@@ -1,0 +1,133 @@
+"""From a checked description and the options to the likelihood's terms."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import InputError, suggestion
+from pyhf_asymz.likelihood.responses import Response, split_shifts
+from pyhf_asymz.likelihood.terms import Links, Terms
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.workspace.description import Description
+from pyhf_asymz.workspace.modifiers import KINDS
+from pyhf_asymz.workspace.parameters import DEFAULTS, PER_BIN, Parameters
+
+_CODES = {"default": ("code4", "code4p"), "classic": ("code1", "code0")}
+
+
+def choose_response(description: Description, settings: Settings) -> Response:
+    """The response that was asked for, or else the source's own."""
+    name, keywords = settings.response, description.source.keywords
+    if name is None:
+        return Response(keywords.normsys, keywords.histosys)
+    return Response(*_CODES.get(name, (name, name)), settings.kappa)
+
+
+def compile_terms(description: Description, settings: Settings, kept: Array) -> Terms:
+    """The terms of the whole model, on the bins that are `kept`."""
+    channels, uses = description.channels, description.modifiers.uses
+    components, keywords = description.components, description.source.keywords
+
+    def on_rows(*kinds: str) -> Links:
+        rows = np.concatenate([uses[kind].rows for kind in kinds])
+        return Links(rows, np.concatenate([components[kind] for kind in kinds]))
+
+    cells = channels.cells(uses["histosys"].rows)
+    hi, lo = uses["histosys"].data
+    alphas = np.repeat(components["histosys"], channels.row_sizes[uses["histosys"].rows])
+    per_bin = on_rows(*PER_BIN)
+    terms = Terms(
+        response=choose_response(description, settings),
+        bin_channel=channels.bin_channel,
+        cell_bin=channels.cell_bin,
+        cell_row=np.repeat(np.arange(len(channels.row_sizes)), channels.row_sizes),
+        live=np.ones(len(description.nominal), bool),
+        nominal=description.nominal,
+        shapes=Links(cells, alphas, split_shifts(hi, description.nominal[cells], lo)),
+        norms=replace(on_rows("normsys"), data=uses["normsys"].data),
+        factors=on_rows("normfactor", "lumi"),
+        gammas=Links(channels.cells(per_bin.target), per_bin.parameter),
+        clip_sample=keywords.clip_sample,
+        clip_bin=keywords.clip_bin if settings.clip_bin is None else settings.clip_bin,
+    )
+    if (terms.clip_sample or 0) > 0:
+        terms = _with_absent_samples(terms, description)
+    terms = terms.within(kept)
+    if terms.response.exponential:
+        _check_normsys(terms.norms, description)
+    return terms
+
+
+def _with_absent_samples(terms: Terms, description: Description) -> Terms:
+    """pyhf gives every channel every sample, so its sample clip also lifts those that are absent."""
+    channels = description.channels
+    absent = len(set(channels.row_sample)) - np.bincount(channels.row_channel)
+    rows = np.repeat(np.arange(len(absent)), absent)
+    added = replace(channels, row_channel=rows)
+    new_rows = terms.n_rows + np.repeat(np.arange(len(rows)), added.row_sizes)
+    return replace(
+        terms,
+        cell_bin=np.append(terms.cell_bin, added.cell_bin),
+        cell_row=np.append(terms.cell_row, new_rows),
+        live=np.append(terms.live, np.ones(len(new_rows), bool)),
+        nominal=np.append(terms.nominal, np.zeros(len(new_rows))),
+    )
+
+
+def _check_normsys(norms: Links, description: Description) -> None:
+    hi, lo = norms.data
+    for index in np.flatnonzero((hi <= 0) | (lo <= 0)):
+        name = description.parameters.names[norms.parameter[index]]
+        raise InputError(
+            f"{description.channels.row_place(norms.target[index])}, normsys {name!r} has "
+            f"lo = {lo[index]:g} and hi = {hi[index]:g}, but pyhf's interpolation needs factors "
+            "above 0. Use a small positive factor or a histosys, or a linear response such as "
+            "--response heaviside."
+        )
+
+
+def matching(pattern: str, parameters: Parameters) -> Array:
+    """The parameters with this name, or else those that match it as a shell pattern."""
+    found = np.zeros(len(parameters.init), bool)
+    if pattern in parameters.sets:
+        found[parameters.sets[pattern]] = True
+    elif pattern in parameters.names:
+        found[parameters.names.index(pattern)] = True
+    else:
+        for name, where in parameters.sets.items():
+            found[where] = fnmatchcase(name, pattern)
+        # Brackets are part of a component's name, not a character class.
+        literal = pattern.replace("[", "[[]")
+        found |= np.array([fnmatchcase(name, literal) for name in parameters.names])
+    return found
+
+
+def nuisances_matching(pattern: str, description: Description, option: str) -> Array:
+    """The nuisance parameters that an option's pattern selects, of which there must be some."""
+    found = matching(pattern, description.parameters)
+    only_poi = found[description.poi]
+    found[description.poi] = False
+    if not found.any():
+        names = [name for name in description.parameters.sets if name != description.poi_name]
+        remedy = "The POI is set with --mu." if only_poi else suggestion(pattern, names)
+        raise InputError(f"{option} {pattern!r} matches no nuisance parameter. {remedy}")
+    return found
+
+
+def adjust_parameters(description: Description, settings: Settings) -> Parameters:
+    """The workspace's parameters after --fix and --bounds."""
+    parameters = description.parameters
+    fixed, lower, upper = parameters.fixed.copy(), parameters.lower, parameters.upper
+    for pattern in settings.fix:
+        fixed |= nuisances_matching(pattern, description, "--fix")
+    if settings.bounds == "open":
+        defaults = np.array([DEFAULTS[kind][2:] for kind in KINDS])[parameters.kind]
+        lifted = (lower == defaults[:, 0]) & (upper == defaults[:, 1])
+        lower = np.where(lifted & (lower < 0), -np.inf, lower)
+        upper = np.where(lifted, np.inf, upper)
+    init = np.where(fixed, parameters.nominal, parameters.init)
+    return replace(parameters, fixed=fixed, init=init, lower=lower, upper=upper)

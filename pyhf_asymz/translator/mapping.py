@@ -1,0 +1,198 @@
+"""The translation as a person would want to see it: regions, yields, τ, responses and Σ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array, marked
+from pyhf_asymz.errors import listing
+from pyhf_asymz.report.table import Cell, Table, facts, shown
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.translator.closed_forms import Linearised
+from pyhf_asymz.translator.compiled import Compiled
+from pyhf_asymz.translator.parts import Part
+from pyhf_asymz.workspace.modifiers import KINDS
+from pyhf_asymz.workspace.parameters import GAUSSIAN, POISSON
+
+_MOST_ROWS = 60
+
+
+def describe_parts(compiled: Compiled, settings: Settings) -> dict[str, Any]:
+    """The mapping at the pre-fit point, as JSON."""
+    signal, background = compiled.signal_and_background(compiled.at_strength(settings.mu))
+    channels, parts = compiled.description.channels, compiled.signal_parts
+    observed = np.full(len(signal), np.nan)
+    if settings.observed:
+        observed[compiled.kept] = compiled.observed_data().counts[0]
+
+    def region(index: int) -> dict[str, Any]:
+        return {
+            "bin": channels.bin_label(index),
+            "role": "SR" if signal[index] else "CR",
+            "s": float(signal[index]),
+            "b": float(background[index]),
+            "observed": float(observed[index]) if settings.observed else None,
+        }
+
+    used = marked(np.concatenate([part.bins for part in parts]), len(signal))
+    return {
+        "model": compiled.model,
+        "parts": [
+            _describe_part(compiled, part, signal) | {"regions": list(map(region, part.bins))}
+            for part in parts
+        ],
+        "unused_bins": list(map(channels.bin_label, np.flatnonzero(compiled.kept & ~used).tolist())),
+    }
+
+
+def _describe_part(compiled: Compiled, part: Part, signal: Array) -> dict[str, Any]:
+    parameters = compiled.parameters
+    kinds = np.bincount(parameters.kind[part.members], minlength=len(KINDS))
+    counts = {kind: int(count) for kind, count in zip(KINDS, kinds, strict=True) if count}
+    # One parameter may drive both a normsys and a histosys.
+    if alphas := counts.pop("histosys", 0) + counts.pop("normsys", 0):
+        counts = {"normsys/histosys": alphas} | counts
+    paper = part.members.size and not part.obstacles
+    gaussian = paper and parameters.constraint[part.members[0]] == GAUSSIAN
+    return {
+        "model": part.model,
+        "independent_bins": part.separate and len(part.bins) > 1,
+        "why_generalized": part.obstacles,
+        "parameters": counts,
+        "backgrounds": _backgrounds(compiled, part, signal) if paper and not gaussian else [],
+        "responses": _responses(compiled, part) if gaussian else [],
+        "correlations": [
+            {
+                "name": group.name,
+                "vars": [parameters.names[member] for member in group.members],
+                "corr": group.matrix.tolist(),
+            }
+            for group in part.correlations
+            if group.members[0] in part.members
+        ],
+    }
+
+
+def _backgrounds(compiled: Compiled, part: Part, signal: Array) -> list[dict[str, Any]]:
+    """What each factor scales in each bin, and τ from each signal bin to its control counts."""
+    likelihood, parameters = part.likelihood, compiled.parameters
+    layout, label = likelihood.layout, compiled.description.channels.bin_label
+    line = Linearised.at(likelihood, likelihood.constraints.nominal)
+    found = []
+    for position in np.flatnonzero(layout.index >= 0):
+        parameter, value = layout.index[position], line.x[position]
+        if position < layout.n_shared:
+            bins, amounts = part.bins, line.shared[:, position] * value
+        else:
+            at, slot = divmod(position - layout.n_shared, layout.n_local)
+            bins, amounts = part.bins[at : at + 1], line.local[at : at + 1, slot] * value
+        pairs = [(index, float(b)) for index, b in zip(bins, amounts, strict=True) if b]
+        controls = {label(index): b for index, b in pairs if not signal[index]}
+        if parameters.constraint[parameter] == POISSON:
+            controls["auxiliary"] = float(parameters.weight[parameter] * value)
+        in_signal = {label(index): b for index, b in pairs if signal[index]}
+        tau = {sr: {cr: m / b for cr, m in controls.items()} for sr, b in in_signal.items()}
+        name = parameters.names[parameter]
+        found.append({"parameter": name, "b_sr": in_signal, "b_cr": controls, "tau": tau})
+    return found
+
+
+def _responses(compiled: Compiled, part: Part) -> list[dict[str, Any]]:
+    """Each sample's relative shifts when one parameter moves by ±1σ."""
+    parameters, channels = compiled.parameters, compiled.description.channels
+    terms = part.terms.within(marked(part.bins, len(compiled.kept)))
+    centre = compiled.at_strength(0)
+    nominal, found = terms.yields(centre), []
+    # Bins that stand alone do not disturb each other, so one parameter of each moves at once.
+    groups: list[Any] = [np.full(len(compiled.kept), member) for member in part.members[:, None]]
+    if part.separate:
+        layout = part.likelihood.layout
+        groups = [np.full(len(compiled.kept), -1) for _ in range(layout.n_local)]
+        for group, members in zip(groups, layout.local_part(layout.index[None])[0].T, strict=True):
+            group[part.bins] = members
+    for group in groups:
+        moved = marked(group[group >= 0], len(centre))
+        sigma = moved / np.sqrt(np.where(moved, parameters.weight, 1))
+        up, down = terms.yields(centre + sigma) - nominal, nominal - terms.yields(centre - sigma)
+        for cell in np.flatnonzero((up != 0) | (down != 0)):
+            b, index = float(nominal[cell]), terms.cell_bin[cell]
+            found.append(
+                {
+                    "bin": channels.bin_label(index),
+                    "sample": channels.row_sample[terms.cell_row[cell]],
+                    "parameter": parameters.names[group[index]],
+                    "b": b,
+                    "up": float(up[cell]) / b if b else None,
+                    "down": float(down[cell]) / b if b else None,
+                }
+            )
+    return found
+
+
+def tables(content: dict[str, Any]) -> list[Table]:
+    """The same mapping as tables, in which parts of one model stand together."""
+    by_model: dict[str, list[dict[str, Any]]] = {}
+    for part in content["parts"]:
+        by_model.setdefault(part["model"], []).append(part)
+    overview: list[tuple[str, Cell]] = [("model", content["model"])]
+    if unused := content["unused_bins"]:
+        overview.append(("no bearing on Z0", listing(unused)))
+    result = []
+    for model, parts in by_model.items():
+        prefix = f"{model}: " if len(by_model) > 1 else ""
+        overview += [(prefix + key, value) for key, value in _overview(parts)]
+        result += _details(prefix, parts)
+    return [facts("Translation", overview), *result]
+
+
+def _overview(parts: list[dict[str, Any]]) -> list[tuple[str, Cell]]:
+    counts: dict[str, int] = {}
+    for part in parts:
+        for kind, count in part["parameters"].items():
+            counts[kind] = counts.get(kind, 0) + count
+    pieces = sum(len(part["regions"]) if part["independent_bins"] else 1 for part in parts)
+    rows: list[tuple[str, Cell]] = [
+        ("independent parts", pieces),
+        ("parameters at μ = 0", ", ".join(f"{n} {kind}" for kind, n in counts.items()) or "none"),
+    ]
+    reasons = dict.fromkeys(reason for part in parts for reason in part["why_generalized"])
+    return rows + [("why generalized", reason) for reason in reasons]
+
+
+def _details(prefix: str, parts: list[dict[str, Any]]) -> list[Table]:
+    regions, backgrounds, responses, correlations = (
+        [item for part in parts for item in part[key]]
+        for key in ("regions", "backgrounds", "responses", "correlations")
+    )
+    keys = ["bin", "role", "s", "b"] + ["observed"] * (regions[0]["observed"] is not None)
+    transfers = [
+        (item["parameter"], sr, item["b_sr"][sr], cr, item["b_cr"][cr], tau)
+        for item in backgrounds
+        for sr, by_control in item["tau"].items()
+        for cr, tau in by_control.items()
+    ]
+    shifts = [
+        (*(item[key] for key in ("bin", "sample", "b", "parameter")), *_percentages(item))
+        for item in responses
+    ]
+    listed = [
+        ("Regions", keys, [[region[key] for key in keys] for region in regions]),
+        ("Transfer factors", ["scaled by", "SR", "b in SR", "CR", "b in CR", "τ"], transfers),
+        ("Responses", ["bin", "sample", "b", "parameter", "at +1σ", "at -1σ"], shifts),
+    ]
+    for group in correlations:
+        rows = [[name, *row] for name, row in zip(group["vars"], group["corr"], strict=True)]
+        listed.append((f"Σ of {group['name']}", ["parameter", *group["vars"]], rows))
+    return [
+        Table(prefix + title, columns, rows, on_screen=_MOST_ROWS)
+        for title, columns, rows in listed
+        if rows
+    ]
+
+
+def _percentages(response: dict[str, Any]) -> list[Cell]:
+    if response["up"] is None:
+        return [None, None]
+    return [shown(response["up"], "+.1%"), shown(-response["down"], "+.1%")]

@@ -1,0 +1,1 @@
+"""Read, patch and validate: JSON in, a checked description out."""

@@ -1,0 +1,130 @@
+"""The channels and samples of a workspace, checked and flattened.
+
+A *row* is one sample in one channel, and a *cell* is one bin of a row. Channels and samples
+are sorted by name, as in pyhf, so their order in the file has no effect.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz import limits
+from pyhf_asymz.arrays import Array, offsets, runs
+from pyhf_asymz.errors import InputError, suggestion
+from pyhf_asymz.workspace import expect
+
+
+@dataclass(frozen=True)
+class Channels:
+    """Where each bin, row and cell lies."""
+
+    names: list[str]
+    sizes: Array
+    row_channel: Array
+    row_sample: list[str]
+
+    @cached_property
+    def bin_starts(self) -> Array:
+        return offsets(self.sizes)
+
+    @cached_property
+    def bin_channel(self) -> Array:
+        return np.repeat(np.arange(len(self.names)), self.sizes)
+
+    @cached_property
+    def row_sizes(self) -> Array:
+        return self.sizes[self.row_channel]
+
+    @cached_property
+    def cell_bin(self) -> Array:
+        return runs(self.bin_starts[self.row_channel], self.row_sizes)
+
+    def cells(self, rows: Array) -> Array:
+        """The cells of these rows, end to end."""
+        return runs(offsets(self.row_sizes)[rows], self.row_sizes[rows])
+
+    def locate(self, index: int) -> tuple[str, int]:
+        """A bin's channel, and its number there."""
+        channel = self.bin_channel[index]
+        return self.names[channel], int(index - self.bin_starts[channel])
+
+    def bin_place(self, index: int) -> str:
+        return "channel {!r}, bin {}".format(*self.locate(index))
+
+    def bin_label(self, index: int) -> str:
+        """A bin as `--mask` spells it."""
+        return "{}:{}".format(*self.locate(index))
+
+    def row_place(self, row: int) -> str:
+        return f"channel {self.names[self.row_channel[row]]!r}, sample {self.row_sample[row]!r}"
+
+    def unmasked(self, masks: Sequence[str]) -> Array:
+        """Which bins are left by masks of the form CHANNEL or CHANNEL:BIN."""
+        kept = np.ones(self.sizes.sum(), bool)
+        for mask in masks:
+            name, colon, number = mask.rpartition(":")
+            whole = mask in self.names or not colon
+            name = mask if whole else name
+            if name not in self.names:
+                raise InputError(
+                    f"--mask {mask!r} matches no channel. {suggestion(name, self.names)}"
+                )
+            channel = self.names.index(name)
+            start, size = self.bin_starts[channel], self.sizes[channel]
+            if whole:
+                kept[start : start + size] = False
+            elif number.isdecimal() and len(number) < 10 and int(number) < size:
+                kept[start + int(number)] = False
+            else:
+                raise InputError(
+                    f"--mask {mask!r} matches no bin. Channel {name!r} has bins 0 to {size - 1}."
+                )
+        if not kept.any():
+            raise InputError("--mask leaves no bin. Keep at least one.")
+        return kept
+
+
+def read_channels(entries: Any) -> tuple[Channels, Array, list[Any]]:
+    """The layout, the nominal yield of each cell, and each row's unchecked modifiers."""
+    channels = expect.named(expect.a_list(entries, "'channels'"), "channel", ("name", "samples"))
+    names = sorted(channels)
+    sizes: list[int] = []
+    rows: list[Any] = []
+    row_channel: list[int] = []
+    for index, name in enumerate(names):
+        place = f"channel {name!r}, "
+        listed = expect.a_list(channels[name]["samples"], f"{place}'samples'")
+        samples = expect.named(listed, "sample", ("name", "data", "modifiers"), place)
+        first = listed[0]
+        sizes.append(len(expect.a_list(first["data"], f"{place}sample {first['name']!r}, data")))
+        rows += [samples[sample] for sample in sorted(samples)]
+        row_channel += [index] * len(samples)
+    limits.enforce(sum(sizes), limits.BINS, "bins", "Merge bins, or split the workspace.")
+
+    layout = Channels(names, np.array(sizes), np.array(row_channel), [r["name"] for r in rows])
+    nominal = expect.bin_values(
+        [row["data"] for row in rows], layout.row_sizes, lambda i: f"{layout.row_place(i)}, data"
+    )
+    return layout, nominal, [row["modifiers"] for row in rows]
+
+
+def read_observations(entries: Any, channels: Channels) -> Array:
+    """The observed count in each bin, NaN where the workspace has none."""
+    listed = expect.a_list(entries, "'observations'", empty=True)
+    counts = np.full(channels.sizes.sum(), np.nan)
+    position = {name: index for index, name in enumerate(channels.names)}
+    for name, entry in expect.named(listed, "observation", ("name", "data")).items():
+        place = f"the observation of channel {name!r}"
+        data = expect.a_list(entry["data"], place)
+        # A patch that removes a channel leaves its observation behind.
+        size = channels.sizes[position[name]] if name in position else len(data)
+        values = expect.bin_values([data], np.array([size]), expect.at(place))
+        if name in position:
+            start = channels.bin_starts[position[name]]
+            counts[start : start + size] = values
+    return counts

@@ -1,0 +1,199 @@
+"""The measurement: its parameter of interest, and its settings for the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import InputError, Notice, listing, suggestion
+from pyhf_asymz.workspace import expect
+from pyhf_asymz.workspace.parameters import ALPHAS, Parameters
+
+_LISTS = ("inits", "bounds", "auxdata", "sigmas", "factors")
+_CONSTRAINT_KEYS = {
+    **dict.fromkeys(ALPHAS, ("auxdata",)),
+    "lumi": ("auxdata", "sigmas"),
+    "staterror": ("auxdata", "sigmas"),
+    "shapesys": ("auxdata", "factors"),
+}
+Entries = dict[str, dict[str, Any]]
+
+
+def choose_measurement(
+    document: Mapping[str, Any], wanted: str | None, notices: list[Notice]
+) -> tuple[str | None, str, Entries]:
+    """The name, POI and checked parameter settings of the measurement to use."""
+    if "measurements" not in document:
+        if wanted is not None:
+            raise InputError(f"it has no measurements, so drop --measurement {wanted!r}.")
+        return None, "mu", _read_entries(document.get("parameters", []), "")
+    if "parameters" in document:
+        raise InputError(
+            "it has 'parameters' beside 'measurements'. Move them into a measurement's 'config'."
+        )
+
+    listed = expect.a_list(document["measurements"], "'measurements'")
+    found = {}
+    for name, entry in expect.named(listed, "measurement", ("name", "config")).items():
+        place = f"measurement {name!r}, "
+        config = expect.an_object(entry["config"], f"{place}config", ("poi", "parameters"))
+        poi = expect.a_string(config["poi"], f"{place}poi")
+        found[name] = poi, _read_entries(config["parameters"], place)
+    if wanted is None:
+        wanted, *others = found
+        if others:
+            message = (
+                f"Using the first measurement, {wanted!r}. "
+                f"--measurement selects {listing(map(repr, others))}."
+            )
+            notices.append(Notice("several-measurements", message))
+    elif wanted not in found:
+        raise InputError(f"there is no measurement {wanted!r}. {suggestion(wanted, found)}")
+    return wanted, *found[wanted]
+
+
+def _read_entries(listed: Any, owner: str) -> Entries:
+    listed = expect.a_list(listed, f"{owner}'parameters'", empty=True)
+    place_of = expect.entry_place(listed, expect.at(f"{owner}parameter"))
+    entries: Entries = {}
+    for index, entry in enumerate(listed):
+        place = place_of(index)
+        expect.an_object(entry, place, ("name",), (*_LISTS, "fixed"))
+        name = expect.a_string(entry["name"], f"the name of {place}")
+        if name in entries:
+            raise InputError(f"{place} has two entries. Merge them.")
+        entries[name] = {k: _read_list(k, entry[k], f"{place}, {k}") for k in _LISTS if k in entry}
+        if "fixed" in entry:
+            if not isinstance(entry["fixed"], bool | np.bool_):
+                found = expect.describe(entry["fixed"])
+                raise InputError(f"{place}, fixed must be true or false, not {found}.")
+            entries[name]["fixed"] = entry["fixed"]
+    return entries
+
+
+def _read_list(key: str, value: Any, place: str) -> Array:
+    values = expect.a_list(value, place)
+    if key != "bounds":
+        return expect.numbers(values, expect.at(place))
+    pairs = [expect.a_list(pair, f"{place}: each [lower, upper] pair") for pair in values]
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"{place} must be a list of [lower, upper] pairs, such as [[0, 10]].")
+    flat = [bound for pair in pairs for bound in pair]
+    return expect.numbers(flat, expect.at(place), unbounded=True).reshape(-1, 2)
+
+
+def apply_settings(parameters: Parameters, entries: Entries, notices: list[Notice]) -> None:
+    """Overwrite the defaults in freshly made `parameters`."""
+    if parameters.set_kind.get("lumi") == "lumi":
+        _check_lumi(entries.get("lumi", {}))
+    empty = parameters.fixed.copy()
+    for name, entry in entries.items():
+        if name in parameters.sets:
+            _apply(parameters, name, entry)
+
+    if unused := [name for name in entries if name not in parameters.sets]:
+        hint = suggestion(unused[0], parameters.sets)
+        message = (
+            f"The measurement has settings for {listing(map(repr, unused))}, but no modifier "
+            f"has such a name, so they are ignored. {hint if hint.startswith('Did') else ''}"
+        )
+        notices.append(Notice("unused-setting", message.strip()))
+    if (freed := np.flatnonzero(empty & ~parameters.fixed)).size:
+        message = (
+            f'"fixed": false frees {listing(parameters.names[i] for i in freed)}, whose bins '
+            "have no yield or no uncertainty. As in pyhf, they float with a placeholder "
+            "constraint of 100 %. Remove the setting if that is not meant."
+        )
+        notices.append(Notice("freed-empty-bins", message))
+
+
+def _check_lumi(entry: dict[str, Any]) -> None:
+    if missing := [key for key in ("auxdata", "sigmas", "inits", "bounds") if key not in entry]:
+        raise InputError(
+            f"modifier 'lumi' has no {listing(map(repr, missing))} in the measurement's "
+            'parameters. Give all of them, as in {"name": "lumi", "auxdata": [1], '
+            '"sigmas": [0.017], "inits": [1], "bounds": [[0.9, 1.1]]}.'
+        )
+
+
+def _apply(parameters: Parameters, name: str, entry: dict[str, Any]) -> None:
+    where, kind = parameters.sets[name], parameters.set_kind[name]
+    place, size = f"parameter {name!r} ({kind})", where.stop - where.start
+    for key in _LISTS:
+        if key in entry and key not in ("inits", "bounds", *_CONSTRAINT_KEYS.get(kind, ())):
+            raise InputError(f"{place} cannot take the setting {key!r}. Remove it.")
+        if key in entry and len(entry[key]) != size:
+            raise InputError(
+                f"{place} has {size} component(s), but its {key!r} has {len(entry[key])}. "
+                "Give one entry for each."
+            )
+
+    if "inits" in entry:
+        parameters.init[where] = entry["inits"]
+    if "bounds" in entry:
+        parameters.lower[where], parameters.upper[where] = entry["bounds"].T
+    if "fixed" in entry:
+        parameters.fixed[where] = entry["fixed"]
+    if kind == "shapesys" and entry.keys() & {"auxdata", "factors"}:
+        # In pyhf neither setting moves the other.
+        counts = entry.get("auxdata", parameters.weight[where])
+        tau = entry.get("factors", parameters.weight[where])
+        if (tau < 1e-30).any() or (counts < 0).any():
+            raise InputError(f"{place} needs 'factors' above 0 and 'auxdata' of 0 or more.")
+        parameters.centre[where], parameters.weight[where] = counts / tau, tau
+    elif "auxdata" in entry:
+        parameters.centre[where] = entry["auxdata"]
+    if "sigmas" in entry:
+        # The width of a parameter that cannot move is irrelevant; xml2json may write 0 there.
+        held = parameters.fixed[where] | (parameters.lower[where] == parameters.upper[where])
+        sigmas = np.where(held & (entry["sigmas"] == 0), 1.0, entry["sigmas"])
+        if (sigmas < 1e-30).any():
+            raise InputError(f"{place} needs 'sigmas' above 0. To hold it, set \"fixed\": true.")
+        parameters.weight[where] = sigmas**-2.0
+
+
+def check_ranges(parameters: Parameters, poi: int) -> None:
+    """Each nuisance parameter's pre-fit value must be one that its fit can reach."""
+    lower, upper, nominal = parameters.lower, parameters.upper, parameters.nominal
+    for index in np.flatnonzero(lower > upper):
+        raise InputError(
+            f"parameter {parameters.names[index]!r} has the bounds [{lower[index]:g}, "
+            f"{upper[index]:g}]. Put the lower one first."
+        )
+    # An auxiliary count of 0 puts the centre a hair below pyhf's bound of 1e-10.
+    for index in np.flatnonzero((nominal < lower - 1e-10) | (nominal > upper)):
+        if index != poi:
+            source = "inits" if nominal[index] == parameters.init[index] else "auxdata"
+            raise InputError(
+                f"parameter {parameters.names[index]!r} is nominally {nominal[index]:g}, outside "
+                f"its bounds [{lower[index]:g}, {upper[index]:g}]. Change its {source!r} or "
+                "'bounds' in the measurement."
+            )
+
+
+def find_poi(parameters: Parameters, name: str) -> int:
+    """The index of the parameter of interest, which must be free to be 0."""
+    if name not in parameters.sets:
+        factors = [key for key, kind in parameters.set_kind.items() if kind == "normfactor"]
+        fault = f"no sample has the POI {name!r} as a modifier" if name else "it names no POI"
+        raise InputError(
+            f"{fault}. If this is a background-only workspace, add a signal patch with -p or "
+            "--patchset. Otherwise name the signal strength with --poi. "
+            + (suggestion(name, factors) if factors else "It has no normfactor yet.")
+        )
+    where = parameters.sets[name]
+    index, size = where.start, where.stop - where.start
+    if size > 1:
+        raise InputError(f"the POI {name!r} has {size} components. Choose a single one with --poi.")
+    if parameters.fixed[index]:
+        raise InputError(f'the POI {name!r} is fixed. Remove its "fixed": true, or use --poi.')
+    lower, upper = parameters.lower[index], parameters.upper[index]
+    if not lower <= 0 < upper or parameters.set_kind[name] == "shapesys":
+        raise InputError(
+            f"the POI {name!r} has the bounds [{lower:g}, {upper:g}], but a discovery test "
+            "needs it at 0 and above. Change its 'bounds' in the measurement, or use --poi."
+        )
+    return int(index)

@@ -1,0 +1,124 @@
+"""The modifiers of a workspace, checked and gathered into one table per type."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import chain, repeat
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import InputError, Notice, listing, suggestion
+from pyhf_asymz.workspace import expect
+from pyhf_asymz.workspace.channels import Channels
+
+KINDS = ("histosys", "normsys", "normfactor", "lumi", "shapefactor", "shapesys", "staterror")
+
+
+@dataclass(frozen=True)
+class Uses:
+    """Every use of one modifier type, sorted by row and then by name.
+
+    `data` is (hi, lo) for each use of a normsys or each cell of a histosys, and
+    (uncertainty,) for each cell of a shapesys or staterror.
+    """
+
+    rows: Array
+    name_ids: Array
+    data: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class Modifiers:
+    """The sorted modifier names, and their uses by type."""
+
+    names: list[str]
+    uses: dict[str, Uses]
+
+
+def read_modifiers(lists: list[Any], channels: Channels, notices: list[Notice]) -> Modifiers:
+    """Check the modifier list of each row."""
+    lists = [
+        item
+        if type(item) is list
+        else expect.a_list(item, f"{channels.row_place(row)}, 'modifiers'", empty=True)
+        for row, item in enumerate(lists)
+    ]
+    flat = list(chain.from_iterable(lists))
+    rows = np.repeat(np.arange(len(lists)), list(map(len, lists)))
+    place = expect.entry_place(flat, lambda i: f"{channels.row_place(rows[i])}, modifier")
+
+    labels, types, data = expect.columns(flat, ("name", "type", "data"), place)
+    names = sorted(set(expect.strings(labels, lambda i: f"the name of {place(i)}")))
+    name_ids = _positions(labels, names)
+    kinds = _positions(expect.strings(types, lambda i: f"the type of {place(i)}"), list(KINDS))
+    for index in np.flatnonzero(kinds < 0):
+        raise InputError(
+            f"{place(index)} has the type {types[index]!r}. Custom modifiers are not "
+            f"supported, only pyhf's seven types. {suggestion(types[index], KINDS)}"
+        )
+
+    key = (kinds * len(lists) + rows) * len(names) + name_ids
+    order = _without_repeats(key, data, place, notices)
+    uses = {}
+    for number, kind in enumerate(KINDS):
+        chosen = order[kinds[order] == number]
+        values = _read_data(kind, chosen, data, channels.row_sizes[rows[chosen]], place)
+        uses[kind] = Uses(rows[chosen], name_ids[chosen], values)
+    for index in order[kinds[order] == KINDS.index("lumi")].tolist():
+        if labels[index] != "lumi":
+            raise InputError(f"{place(index)} has the type 'lumi', so it must be named 'lumi'.")
+    return Modifiers(names, uses)
+
+
+def _positions(values: list[str], known: list[str]) -> Array:
+    position = {name: index for index, name in enumerate(known)}
+    return np.fromiter(map(position.get, values, repeat(-1)), int, len(values))
+
+
+def _without_repeats(
+    key: Array, data: list[Any], place: expect.Place, notices: list[Notice]
+) -> Array:
+    """The order that sorts `key`, keeping one of each identical repeat as pyhf does."""
+    order = np.argsort(key, kind="stable")
+    repeats = np.flatnonzero(np.diff(key[order]) == 0)
+    for first, second in zip(order[repeats], order[repeats + 1], strict=True):
+        if not np.array_equal(data[first], data[second]):
+            raise InputError(
+                f"{place(first)} appears twice with different data, and pyhf would silently "
+                "keep the last. Remove or rename one."
+            )
+    if repeats.size:
+        places = listing((f"({place(index)})" for index in order[repeats]), 3)
+        message = f"Listed twice but applied once, as in pyhf: {places}. Remove the copy."
+        notices.append(Notice("duplicate-modifier", message))
+    return np.delete(order, repeats)
+
+
+def _read_data(
+    kind: str, chosen: Array, data: list[Any], sizes: Array, place: expect.Place
+) -> tuple[Array, ...]:
+    values = list(map(data.__getitem__, chosen.tolist()))
+
+    def part(key: str) -> expect.Place:
+        return lambda index: f"{place(chosen[index])} ({kind}), {key}"
+
+    if kind == "normsys":
+        hi, lo = expect.columns(values, ("hi", "lo"), part("data"))
+        return expect.numbers(hi, part("hi")), expect.numbers(lo, part("lo"))
+    if kind == "histosys":
+        hi, lo = expect.columns(values, ("hi_data", "lo_data"), part("data"))
+        return (
+            expect.bin_values(hi, sizes, part("hi_data")),
+            expect.bin_values(lo, sizes, part("lo_data")),
+        )
+    if kind in ("shapesys", "staterror"):
+        return (expect.bin_values(values, sizes, part("data")),)
+    for index, value in enumerate(values):
+        if value is not None:
+            raise InputError(
+                f"{part('data')(index)} must be null, not {expect.describe(value)}. "
+                "Its start value and bounds belong in the measurement's 'parameters'."
+            )
+    return ()

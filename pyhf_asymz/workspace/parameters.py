@@ -1,0 +1,192 @@
+"""The parameters that a workspace's modifiers call for, with pyhf's defaults."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyhf_asymz import limits
+from pyhf_asymz.arrays import Array, marked, offsets, runs
+from pyhf_asymz.errors import InputError
+from pyhf_asymz.workspace.channels import Channels
+from pyhf_asymz.workspace.modifiers import KINDS, Modifiers, Uses
+
+FREE, GAUSSIAN, POISSON = range(3)
+ALPHAS = ("histosys", "normsys")
+PER_BIN = ("shapefactor", "shapesys", "staterror")
+
+# constraint, init, lower bound, upper bound
+DEFAULTS = {
+    "histosys": (GAUSSIAN, 0.0, -5.0, 5.0),
+    "normsys": (GAUSSIAN, 0.0, -5.0, 5.0),
+    "normfactor": (FREE, 1.0, 0.0, 10.0),
+    "lumi": (GAUSSIAN, 1.0, 0.0, np.inf),
+    "shapefactor": (FREE, 1.0, 0.0, 10.0),
+    "shapesys": (POISSON, 1.0, 1e-10, 10.0),
+    "staterror": (GAUSSIAN, 1.0, 1e-10, 10.0),
+}
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Every parameter component, grouped in sets that are sorted by name.
+
+    A constraint is a `centre` and a `weight`: the auxiliary datum and 1/σ² for a Gaussian,
+    datum/τ and τ for a Poisson.
+    """
+
+    sets: dict[str, slice]
+    set_kind: dict[str, str]
+    kind: Array
+    constraint: Array
+    init: Array
+    lower: Array
+    upper: Array
+    fixed: Array
+    centre: Array
+    weight: Array
+
+    @cached_property
+    def names(self) -> list[str]:
+        """pyhf's name for each component."""
+        names: list[str] = []
+        for name, where in self.sets.items():
+            if self.set_kind[name] in PER_BIN:
+                names += [f"{name}[{index}]" for index in range(where.stop - where.start)]
+            else:
+                names.append(name)
+        return names
+
+    @property
+    def nominal(self) -> Array:
+        """The pre-fit point: constrained parameters at their centres, the others at their inits."""
+        return np.where(self.fixed | (self.constraint == FREE), self.init, self.centre)
+
+    def of_kind(self, *kinds: str) -> Array:
+        """Which components belong to these modifier types."""
+        return np.array([kind in kinds for kind in KINDS])[self.kind]
+
+
+def standard_normals(size: int) -> Parameters:
+    """Unnamed, unbounded systematics, for a model that comes from no workspace."""
+    zeros, far = np.zeros(size), np.full(size, np.inf)
+    kind, constraint = np.full(size, KINDS.index("normsys")), np.full(size, GAUSSIAN)
+    return Parameters({}, {}, kind, constraint, zeros, -far, far, zeros > 0, zeros, zeros + 1)
+
+
+def default_parameters(
+    modifiers: Modifiers, channels: Channels, nominal: Array
+) -> tuple[Parameters, dict[str, Array]]:
+    """The parameters, and by type the component behind each use (each cell, if per bin)."""
+    kind = _kind_of_each_name(modifiers, channels)
+    sizes = np.ones(len(kind), int)
+    first_component = {
+        name: _lay_out(name, modifiers, channels, sizes) for name in PER_BIN
+    }
+    limits.enforce(
+        int(sizes.sum()), limits.PARAMETERS, "parameters", "Merge bins, or prune modifiers."
+    )
+    starts = offsets(sizes)
+    components = {name: starts[uses.name_ids] for name, uses in modifiers.uses.items()}
+    for name in PER_BIN:
+        lengths = channels.row_sizes[modifiers.uses[name].rows]
+        components[name] = runs(components[name] + first_component[name], lengths)
+
+    kinds = np.repeat(kind, sizes)
+    constraint, init, lower, upper = np.array([DEFAULTS[name] for name in KINDS])[kinds].T.copy()
+    weight = (constraint != FREE).astype(float)
+    fixed = np.zeros(len(kinds), bool)
+    for name in ("shapesys", "staterror"):
+        used, strength = _mc_weights(name, modifiers.uses[name], components[name], channels, nominal)
+        # pyhf keeps the parameter of an empty bin, fixed and with a placeholder width.
+        fixed[used] = strength == 0
+        weight[used] = np.where(strength == 0, 1.0, strength)
+
+    names = modifiers.names
+    sets = dict(zip(names, map(slice, starts.tolist(), (starts + sizes).tolist()), strict=True))
+    set_kind = dict(zip(names, map(KINDS.__getitem__, kind.tolist()), strict=True))
+    parameters = Parameters(
+        sets, set_kind, kinds, constraint.astype(int), init, lower, upper, fixed, init.copy(), weight
+    )
+    return parameters, components
+
+
+def _kind_of_each_name(modifiers: Modifiers, channels: Channels) -> Array:
+    kind = np.full(len(modifiers.names), -1)
+    for number, name in enumerate(KINDS):
+        uses = modifiers.uses[name]
+        # Only a histosys and a normsys may share a parameter.
+        clashes = np.flatnonzero(kind[uses.name_ids] >= 0) if name not in ALPHAS else []
+        for index in clashes:
+            name_id = uses.name_ids[index]
+            raise InputError(
+                f"{channels.row_place(uses.rows[index])}, modifier {modifiers.names[name_id]!r} "
+                f"is a {name}, but elsewhere that name is a {KINDS[kind[name_id]]}. Rename one."
+            )
+        kind[uses.name_ids] = number
+    return kind
+
+
+def _lay_out(kind: str, modifiers: Modifiers, channels: Channels, sizes: Array) -> Array:
+    """Fill in the `sizes` of a per-bin type's sets, and say where in its set each use starts."""
+    uses = modifiers.uses[kind]
+    first = np.zeros(len(uses.rows), int)
+    by_name: dict[int, dict[int, list[int]]] = {}
+    owners = zip(uses.name_ids.tolist(), channels.row_channel[uses.rows].tolist(), strict=True)
+    for index, (name_id, channel) in enumerate(owners):
+        by_name.setdefault(name_id, {}).setdefault(channel, []).append(index)
+
+    for name_id, by_channel in by_name.items():
+        groups = [uses.rows[indices] for indices in by_channel.values()]
+        _check_sharing(kind, modifiers.names[name_id], groups, channels)
+        sizes[name_id] = 0
+        for channel, indices in by_channel.items():
+            # A staterror has its own components in each channel; a shapefactor shares them.
+            start = sizes[name_id] if kind == "staterror" else 0
+            first[indices] = start
+            sizes[name_id] = start + channels.sizes[channel]
+    return first
+
+
+def _check_sharing(kind: str, name: str, groups: list[Array], channels: Channels) -> None:
+    """`groups` holds the rows that carry this modifier, channel by channel."""
+    if kind == "shapesys" and sum(map(len, groups)) > 1:
+        one, other = np.concatenate(groups)[:2]
+        raise InputError(
+            f"shapesys {name!r} is on both {channels.row_place(one)} and "
+            f"{channels.row_place(other)}. A shapesys cannot be shared: give each its own name."
+        )
+    for rows in groups[1:]:
+        pair = groups[0], rows
+        one, other = (channels.names[channels.row_channel[group[0]]] for group in pair)
+        bins = [channels.row_sizes[group[0]] for group in pair]
+        samples = [[channels.row_sample[row] for row in group] for group in pair]
+        if kind == "shapefactor" and bins[0] != bins[1]:
+            raise InputError(
+                f"shapefactor {name!r} is shared by channel {one!r} with {bins[0]} bins and "
+                f"channel {other!r} with {bins[1]}, which pyhf silently misreads. "
+                "Bin them alike, or use two names."
+            )
+        if kind == "staterror" and samples[0] != samples[1]:
+            raise InputError(
+                f"staterror {name!r} is on different samples in channels {one!r} and "
+                f"{other!r}, which pyhf cannot build. Give it a name of its own in each channel."
+            )
+
+
+def _mc_weights(
+    kind: str, uses: Uses, components: Array, channels: Channels, nominal: Array
+) -> tuple[Array, Array]:
+    """The components of a shapesys or staterror, and (yield / uncertainty)² for each."""
+    (uncertainty,) = uses.data
+    if kind == "shapesys":
+        uncertainty = np.maximum(uncertainty, 0)
+    total = np.bincount(components, nominal[channels.cells(uses.rows)])
+    variance = np.bincount(components, uncertainty**2)
+    used = np.flatnonzero(marked(components, len(total)))
+    total, variance = total[used], variance[used]
+    # Narrower than a double can resolve around 1, a constraint fixes its parameter.
+    valid = (total > 0) & (variance > 1e-32 * total**2)
+    return used, np.where(valid, total**2, 0) / np.where(valid, variance, 1)

@@ -1,0 +1,112 @@
+"""HEPData patchsets: named signal patches, and the digest of the workspace that they fit."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pyhf_asymz.errors import InputError, listing, suggestion
+from pyhf_asymz.workspace import expect
+
+
+@dataclass(frozen=True)
+class SignalPoint:
+    """One signal patch, not yet checked, so that a bad one spoils only itself."""
+
+    name: str
+    values: tuple[float | str, ...]
+    patch: Any
+
+
+@dataclass(frozen=True)
+class Patchset:
+    """The points of a signal grid, by name."""
+
+    labels: tuple[str, ...]
+    digests: Mapping[str, str]
+    points: dict[str, SignalPoint]
+
+    def point(self, name: str | None) -> SignalPoint:
+        """The named point, or the only one."""
+        if name is None and len(self.points) == 1:
+            (name,) = self.points
+        if name is None:
+            raise InputError(
+                f"choose one of its patches with --patch-name ({listing(self.points, 3)}), "
+                "or run `pyhf-asymz scan` on all of them."
+            )
+        if name not in self.points:
+            raise InputError(f"it has no patch {name!r}. {suggestion(name, self.points)}")
+        return self.points[name]
+
+    def verify(self, workspace: Any, label: str) -> None:
+        """Refuse a workspace other than the one that the patches were made for."""
+        for algorithm, expected in self.digests.items():
+            found = digest(workspace, algorithm)
+            if found != expected.lower():
+                raise InputError(
+                    f"it was made for a workspace with the {algorithm} digest {expected[:12]}..., "
+                    f"but {label} has {found[:12]}.... Use the matching background-only file, "
+                    "or --no-verify if you know that the patches fit this one."
+                )
+
+
+def digest(document: Any, algorithm: str = "sha256") -> str:
+    """pyhf's digest: of the JSON with sorted keys, not of the file's bytes."""
+    import hashlib
+
+    try:
+        text = json.dumps(document, sort_keys=True, ensure_ascii=False, default=_plain)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"the workspace or patch is not plain JSON ({error}).") from None
+    data = text.encode(errors="surrogatepass")
+    return hashlib.new(algorithm, data, usedforsecurity=False).hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    for attribute in ("tolist", "patch"):
+        if (found := getattr(value, attribute, None)) is not None:
+            return found() if callable(found) else found
+    raise TypeError(f"it holds a {type(value).__name__}")
+
+
+def is_patchset(document: Any) -> bool:
+    """Whether this is meant as a patchset, in JSON or as a `pyhf.PatchSet`."""
+    return "patches" in document if isinstance(document, Mapping) else hasattr(document, "patches")
+
+
+def read_patchset(document: Any) -> Patchset:
+    """Check a patchset's metadata."""
+    if not is_patchset(document):
+        raise InputError("this is not a patchset: it has no 'patches'. Give a plain patch with -p.")
+    if not isinstance(document, Mapping):
+        patches = [{"metadata": each.metadata, "patch": each.patch} for each in document.patches]
+        document = {"metadata": document.metadata, "patches": patches}
+    expect.an_object(document, "the patchset", ("metadata", "patches"), ("version",))
+    metadata = expect.an_object(document["metadata"], "metadata", ("labels", "digests"), None)
+    labels = expect.strings(expect.a_list(metadata["labels"], "labels"), expect.at("each label"))
+    digests = expect.an_object(metadata["digests"], "digests", (), ("sha256", "md5"))
+    if not expect.strings(list(digests.values()), expect.at("each digest")):
+        raise InputError("'digests' is empty. Add the output of `pyhf digest --json`.")
+
+    points: dict[str, SignalPoint] = {}
+    for index, entry in enumerate(expect.a_list(document["patches"], "'patches'")):
+        point = _read_point(entry, f"patch {index}", len(labels))
+        if points.setdefault(point.name, point) is not point:
+            raise InputError(f"two patches are named {point.name!r}. Rename one.")
+    return Patchset(tuple(labels), digests, points)
+
+
+def _read_point(entry: Any, place: str, size: int) -> SignalPoint:
+    expect.an_object(entry, place, ("metadata", "patch"))
+    metadata = expect.an_object(entry["metadata"], f"{place}, metadata", ("name", "values"), None)
+    name = expect.a_string(metadata["name"], f"the name of {place}")
+    place = f"patch {name!r}, values"
+    values = expect.a_list(metadata["values"], place)
+    if len(values) != size:
+        raise InputError(f"{place} has {len(values)} entries. Give one for each of {size} labels.")
+    expect.numbers([value for value in values if not isinstance(value, str)], expect.at(place))
+    expect.strings([value for value in values if isinstance(value, str)], expect.at(place))
+    return SignalPoint(name, tuple(values), entry["patch"])
