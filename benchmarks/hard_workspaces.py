@@ -98,7 +98,7 @@ def _add_many(rng, channels, name):
 def _add_one_sided(rng, channels, name):
     for index in range(rng.integers(1, 4)):
         for channel in channels:
-            sample = channel["samples"][rng.integers(2)  % len(channel["samples"])]
+            sample = channel["samples"][rng.integers(2) % len(channel["samples"])]
             nominal, size = np.array(sample["data"]), rng.uniform(0.05, 0.6)
             size *= 1 if channel["name"].startswith("SR") else rng.uniform(-0.3, 0.3)
             up, down = size * rng.uniform(0.3, 1, (2, len(nominal)))

@@ -45,12 +45,18 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     return ", ".join(items[:most]) + rest
 
 
-def suggestion(name: object, choices: Iterable[str]) -> str:
-    """A sentence that offers the closest of `choices`, or else lists them."""
+def closest(name: object, choices: Iterable[str], likeness: float = 0.6) -> str | None:
+    """The choice that `name` most resembles, if any is alike enough."""
     import difflib
 
     folded = {choice.casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1)
-    if close:
-        return f"Did you mean {folded[close[0]]!r}?"
-    return f"Choose from {listing(map(repr, folded.values()), 8)}." if folded else "There is none."
+    close = difflib.get_close_matches(str(name).casefold()[:200], folded, 1, likeness)
+    return folded[close[0]] if close else None
+
+
+def suggestion(name: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the closest of `choices`, or else lists them."""
+    choices = list(choices)
+    if (close := closest(name, choices)) is not None:
+        return f"Did you mean {close!r}?"
+    return f"Choose from {listing(map(repr, choices), 8)}." if choices else "There is none."

@@ -10,9 +10,10 @@ from typing import Any
 import click
 
 from pyhf_asymz.errors import InputError
+from pyhf_asymz.report.figure import require_drawable
 from pyhf_asymz.report.files import require_writable, write_atomically
 from pyhf_asymz.report.formats import FORMATS, terminal
-from pyhf_asymz.report.result import Report
+from pyhf_asymz.report.result import Drawable, Report
 from pyhf_asymz.report.table import printable
 from pyhf_asymz.settings import choice
 
@@ -43,8 +44,6 @@ class Output:
                 require_writable(path)
                 taken.append(path)
         if self.plot is not None:
-            from pyhf_asymz.report.figure import require_drawable
-
             require_drawable(self.plot)
 
     def deliver(self, result: Report) -> None:
@@ -56,8 +55,8 @@ class Output:
                 suffix = os.path.splitext(self.path)[1].lower()
                 content = _render(result, self.format or _SUFFIXES.get(suffix, "json"), False)
                 write_atomically(self.path, f"{content}\n".encode())
-            if self.plot is not None:
-                result.plot(self.plot)  # type: ignore[attr-defined]
+            if self.plot is not None and isinstance(result, Drawable):
+                result.plot(self.plot)
         finally:
             click.echo(_render(result, self.format or "text", sys.stdout.isatty()))
 

@@ -55,7 +55,9 @@ class Definite:
             self.bad = ~_positive(matrices.reshape(-1, size, size)).reshape(self.bad.shape)
         if self.bad.any():
             self.spectrum = spectrum = _Spectrum(matrices[self.bad], scale[self.bad])
-            self.escape[self.bad] = spectrum.vectors[..., 0] * (spectrum.values[:, :1] < -1e3 * FLAT)
+            self.escape[self.bad] = spectrum.vectors[..., 0] * (
+                spectrum.values[:, :1] < -1e3 * FLAT
+            )
 
     def solve(self, vectors: Array) -> Array:
         if not vectors.size:

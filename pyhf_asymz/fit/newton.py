@@ -189,7 +189,11 @@ class _Run:
         close = np.minimum(_CLOSE * np.abs(value), 1e-3)
         steps, shrinkage = self.steps[fits] + 1, step.gain / self.gain[fits]
 
-        self.x[fits], self.direction[fits], self.slope[fits] = step.origin, step.direction, step.slope
+        self.x[fits], self.direction[fits], self.slope[fits] = (
+            step.origin,
+            step.direction,
+            step.slope,
+        )
         self.gain[fits], self.fraction[fits] = step.gain, step.fraction
         self.stiffness[fits], self.damping[fits] = step.stiffness, damping
         self.ratio[fits], self.ratio_change[fits] = ratio, step.ratio_change

@@ -87,7 +87,11 @@ def n_sr_m_cr(s: ArrayLike, b_sr: ArrayLike, b_cr: ArrayLike) -> Z0:
     *points, regions, kinds = together(s=s, b_sr=b_sr, b_cr=b_cr[..., :1, :])
     signal = np.zeros((*points, regions + b_cr.shape[-2]))
     yields = np.zeros((*signal.shape, kinds))
-    signal[..., :regions], yields[..., :regions, :], yields[..., regions:, :] = s[..., 0], b_sr, b_cr
+    signal[..., :regions], yields[..., :regions, :], yields[..., regions:, :] = (
+        s[..., 0],
+        b_sr,
+        b_cr,
+    )
     bins = signal.shape[-1]
     q0 = several_scale_factors(signal.reshape(-1, bins), yields.reshape(-1, bins, kinds))
     return z0_from(q0, tuple(points))

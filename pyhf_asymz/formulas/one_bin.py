@@ -23,7 +23,9 @@ def control_relief(m: Array, share: Array) -> Array:
     return 2 * m * log_gap(np.maximum(-share, 1e-16 - 1))
 
 
-def pure_controls(s: Array, b: Array, tau: Array, known: Array | float = 0.0) -> tuple[Array, Array]:
+def pure_controls(
+    s: Array, b: Array, tau: Array, known: Array | float = 0.0
+) -> tuple[Array, Array]:
     """q0 and ε with a pure control region per background, and optionally a `known` one.
 
     ε is the root of ε·[known + Σ b(1 + τ)/(τ - ε)] = s. That is convex and rising in ε, so

@@ -70,7 +70,9 @@ def gaussian_general(
     down = up if down is None else finite("down", down, 2)
     kappa = float(positive("kappa", kappa))
     matrix = correlation(corr, up.shape[-1])
-    shape = together(s=s[..., None, None], b=b[..., None], up=up, down=down, corr=matrix[..., :1, :])
+    shape = together(
+        s=s[..., None, None], b=b[..., None], up=up, down=down, corr=matrix[..., :1, :]
+    )
     positive("the sum of b", b.sum(-1))
     points = shape[:-2]
     s, b = np.broadcast_to(s, points), np.broadcast_to(b, shape[:-1])
@@ -111,7 +113,9 @@ def _fit(s: Array, b: Array, up: Array, down: Array, matrix: Array, kind: Respon
         gammas=nothing,
     )
     correlations = [Correlation("corr", np.arange(size), matrix)]
-    likelihood = Likelihood(terms, one_bin, standard_normals(size), correlations, np.ones(size, bool))
+    likelihood = Likelihood(
+        terms, one_bin, standard_normals(size), correlations, np.ones(size, bool)
+    )
     start = np.zeros((1, size))
     minima = lowest_minimum(likelihood, Data((s + b.sum())[None, None], start), start, "auto")
     if not len(minima.value):

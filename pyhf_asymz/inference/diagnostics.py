@@ -85,7 +85,11 @@ def _several_minima(fit: NullFit) -> list[Notice]:
         return []
 
     compiled = fit.compiled
-    names, terms, channels = compiled.parameters.names, compiled.terms, compiled.description.channels
+    names, terms, channels = (
+        compiled.parameters.names,
+        compiled.terms,
+        compiled.description.channels,
+    )
     # In widths of the constraint, or relative to itself for a free factor.
     weight = compiled.parameters.weight
     unit = np.where(weight > 0, np.sqrt(weight), 1 / (np.abs(fit.truth) + 1e-9))

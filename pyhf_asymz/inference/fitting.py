@@ -28,7 +28,9 @@ def converged_minima(
         stopped = minima.unfinished
         with np.errstate(all="ignore"):
             rates = likelihood.rates(stopped[None])[0]
-            strain = np.nan_to_num(np.abs(np.log((np.abs(rates) + 1e-300) / (data.counts[0] + 1e-300))))
+            strain = np.nan_to_num(
+                np.abs(np.log((np.abs(rates) + 1e-300) / (data.counts[0] + 1e-300)))
+            )
         moved = np.argsort(-np.abs(stopped - starts[0]) * (layout.index >= 0))[:3]
         pulls = listing(f"{names[layout.index[at]]} = {stopped[at]:.3g}" for at in moved)
         worst, channels = layout.bins[strain.argmax()], compiled.description.channels

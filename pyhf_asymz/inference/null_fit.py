@@ -94,10 +94,10 @@ def fit_null(
     # A POI with a constraint of its own pays for being moved to 0.
     weight = compiled.parameters.weight
     q0 = sum(fit.q0 for fit in fits) + weight[compiled.poi] * truth[compiled.poi] ** 2
-    # A shift in the last digits of a needle-sharp constraint changes nothing here, but it sets
-    # off rounding errors of 1e-3 in a likelihood that is summed with its constants, as pyhf's is.
+    # A pull below 1e-4 σ on a needle-sharp constraint is reported as none. It is worth nothing,
+    # but sets off rounding errors of 1e-3 in a likelihood summed with its constants, like pyhf's.
     shift = np.abs(values - truth)
-    idle = (weight > 1e6) & (shift < 1e-9) & (weight * shift**2 < 1e-12 * q0)
+    idle = (weight > 1e8) & (weight * shift**2 < 1e-8 * min(q0, 1))
     return NullFit(compiled, truth, signal, background, q0, np.where(idle, truth, values), fits)
 
 

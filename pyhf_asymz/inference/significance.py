@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from pyhf_asymz.errors import Notice, inside
+from pyhf_asymz.errors import InputError, Notice, inside
 from pyhf_asymz.fit.threads import one_thread
 from pyhf_asymz.inference.diagnostics import null_fit_notices
 from pyhf_asymz.inference.normal import significance_fields
@@ -29,6 +29,15 @@ class Baseline:
     fit: NullFit
     observed: Observed | None
     notices: list[Notice]
+
+    def require_reachable_truth(self) -> None:
+        """For work that really makes the free fit, which must then be able to find the truth."""
+        upper, mu = self.compiled.parameters.upper[self.compiled.poi], self.settings.mu
+        if mu > upper:
+            raise InputError(
+                f"--mu {mu:g} is above the POI's upper bound, {upper:g}, so a free fit cannot "
+                "reach it. Widen its 'bounds' in the measurement, or use --bounds open."
+            )
 
     def common(self) -> dict[str, Any]:
         """The fields that every result has."""

@@ -131,7 +131,9 @@ class Derivatives:
             partners = add_at(layout.shape_position, slope, partners[0].size)
             partners = partners.reshape(batch, layout.n_rows, layout.n_shared)
             both = slice(layout.shaping.start, layout.n_scaling)
-            own[:, both] += 2 * np.einsum("trk,trk->tk", self._slopes[..., both], partners[..., both])
+            own[:, both] += 2 * np.einsum(
+                "trk,trk->tk", self._slopes[..., both], partners[..., both]
+            )
         partners[..., : layout.n_scaling] += row_force[..., None] / 2 * self._slopes
 
         half = self._slopes.swapaxes(1, 2) @ partners
@@ -173,7 +175,9 @@ class Derivatives:
     def _add_rounded_corners(self, hessian: Hessian) -> None:
         """The curvature of rounded sample clips, which acts on each cell's own gradient."""
         point, each = self.point, np.eye(self.layout.n_slots)
-        cells, _ = self._differentiate(each * point.yields[:, :, None], each * point.scale[:, :, None])
+        cells, _ = self._differentiate(
+            each * point.yields[:, :, None], each * point.scale[:, :, None]
+        )
         local = self._local_slopes * point.yields[:, :, None]
         weight = self.force[..., None] * point.cell_stiffness
         weighted = weight[..., None] * cells

@@ -52,7 +52,9 @@ class Layout:
         self.carries[owner, slot, cell_row[local.target] % self.n_slots] = True
 
         self._place_shapes(terms.shapes, position, grid_cell, cell_row)
-        norms, factors = (self._on_new_rows(links, sources) for links in (terms.norms, terms.factors))
+        norms, factors = (
+            self._on_new_rows(links, sources) for links in (terms.norms, terms.factors)
+        )
         self.norm_factors = NormFactors(self.response, *norms.data)
         self.n_norms = len(norms)
         self._place_row_links(

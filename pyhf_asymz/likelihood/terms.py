@@ -89,6 +89,17 @@ class Terms:
             gammas=self.gammas[~held[self.gammas.parameter]],
         )._on_cells(matters, self.live if (self.clip_sample or 0) > 0 else self.live & matters)
 
+    def scaled(self, factor: float) -> Terms:
+        """These terms with every yield multiplied, as by more luminosity."""
+        shapes = replace(self.shapes, data=tuple(factor * column for column in self.shapes.data))
+        return replace(
+            self,
+            nominal=factor * self.nominal,
+            shapes=shapes,
+            clip_sample=self.clip_sample and factor * self.clip_sample,
+            clip_bin=self.clip_bin and factor * self.clip_bin,
+        )
+
     def within(self, bins: Array) -> Terms:
         """These terms on the bins of a mask only."""
         live = self.live & bins[self.cell_bin]

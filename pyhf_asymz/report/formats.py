@@ -55,7 +55,7 @@ def terminal(tables: Sequence[Table], width: int | None = None) -> str:
         for row in table.rows:
             grid.add_row(*(Text(text(cell)) for cell in row))
         console.print(Text(text(table.title)), grid)
-        console.print(Text(f"{table.note}\n" if table.note else ""))
+        console.print(Text("".join(f"{text(line)}\n" for line in table.note.splitlines())))
     return "\n".join(line.rstrip() for line in output.getvalue().rstrip().splitlines())
 
 
@@ -141,7 +141,9 @@ def html(tables: Sequence[Table]) -> str:
         numeric = table.numeric()
         head = f"<thead>{line(table.columns, 'th', numeric)}</thead>" if table.header else ""
         body = "".join(line(row, "td", numeric) for row in table.rows)
-        blocks.append(f"<p><b>{escape(table.title)}</b></p><table>{head}<tbody>{body}</tbody></table>")
+        blocks.append(
+            f"<p><b>{escape(table.title)}</b></p><table>{head}<tbody>{body}</tbody></table>"
+        )
         blocks.append(f"<p>{escape(table.note)}</p>" if table.note else "")
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
 

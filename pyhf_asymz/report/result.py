@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 from pyhf_asymz.errors import Notice
-from pyhf_asymz.report import formats
+from pyhf_asymz.report import figure, formats
+from pyhf_asymz.report.files import Path
 from pyhf_asymz.report.table import Table
 from pyhf_asymz.settings import choice
 
@@ -29,7 +30,9 @@ class Report:
     def to_dict(self) -> dict[str, Any]:
         """The document that `--json` prints."""
         common = {"settings": self.settings, "warnings": self.warnings}
-        document: dict[str, Any] = plain({"schema_version": SCHEMA_VERSION} | self._content() | common)
+        document: dict[str, Any] = plain(
+            {"schema_version": SCHEMA_VERSION} | self._content() | common
+        )
         return document
 
     def to_json(self) -> str:
@@ -64,13 +67,38 @@ class Result(Report):
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in common}
 
 
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Drawable(Result):
+    """A result with a plot, which a subclass makes in `_draw`."""
+
+    def _draw(self, axes: Any) -> None:
+        raise NotImplementedError
+
+    def _figure_size(self) -> tuple[float, float]:
+        return 6.4, 4.8
+
+    def plot(self, path: Path | None = None) -> Any:
+        """The matplotlib figure, which is also saved if a `path` is given."""
+        axes = figure.new_axes(self._figure_size())
+        drawn = axes.figure
+        self._draw(axes)
+        if path is not None:
+            figure.save(drawn, path)
+        return drawn
+
+
+def sparse() -> Any:
+    """An optional field that JSON leaves out when it is None."""
+    return field(default=None, metadata={"sparse": True})
+
+
 def plain(value: Any) -> Any:
-    """Dataclasses as dicts, and tuples as lists. A field marked `sparse` is left out if None."""
+    """Dataclasses as dicts, and tuples as lists."""
     if is_dataclass(value):
         return {
-            field.name: plain(getattr(value, field.name))
-            for field in fields(value)
-            if not (field.metadata.get("sparse") and getattr(value, field.name) is None)
+            item.name: plain(getattr(value, item.name))
+            for item in fields(value)
+            if not (item.metadata.get("sparse") and getattr(value, item.name) is None)
         }
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 class Shown(NamedTuple):
     """A number with the text that people see. CSV keeps the number."""
 
-    value: float
+    value: float | str
     text: str
 
 
@@ -48,13 +48,13 @@ def facts(title: str, rows: Sequence[tuple[str, Cell]], note: str = "") -> Table
     return Table(title, ("quantity", "value"), rows, note, header=False)
 
 
-def shown(value: float | None, style: str = ".3f") -> Cell:
+def shown(value: float | None, style: str = ".3f", suffix: str = "") -> Cell:
     """A number in a format of its own."""
     if value is None:
         return None
     text = format(value, style)
     # Rounding noise would otherwise show as -0.000.
-    return Shown(value, text if text.strip("+-0.%") else format(0.0, style))
+    return Shown(value, (text if text.strip("+-0.%") else format(0.0, style)) + suffix)
 
 
 def text(cell: Cell) -> str:

@@ -93,7 +93,9 @@ class Compiled:
         extra = np.concatenate([[self.poi], *(group.members for group in correlations)])
         terms = self.terms.holding(self._absorbed, self.parameters.nominal)
         bins = np.flatnonzero(self.kept)
-        return Likelihood(terms, bins, self.parameters, correlations, marked(extra, len(self._absorbed)))
+        return Likelihood(
+            terms, bins, self.parameters, correlations, marked(extra, len(self._absorbed))
+        )
 
     @property
     def poi_position(self) -> int:

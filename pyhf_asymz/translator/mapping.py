@@ -43,7 +43,9 @@ def describe_parts(compiled: Compiled, settings: Settings) -> dict[str, Any]:
             _describe_part(compiled, part, signal) | {"regions": list(map(region, part.bins))}
             for part in parts
         ],
-        "unused_bins": list(map(channels.bin_label, np.flatnonzero(compiled.kept & ~used).tolist())),
+        "unused_bins": list(
+            map(channels.bin_label, np.flatnonzero(compiled.kept & ~used).tolist())
+        ),
     }
 
 

@@ -12,7 +12,13 @@ from pyhf_asymz.report.table import Table
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.translator import mapping
 from pyhf_asymz.translator.compiled import Compiled
-from pyhf_asymz.workspace.description import Source, apply_patches, describe, open_source
+from pyhf_asymz.workspace.description import (
+    Source,
+    apply_patches,
+    describe,
+    open_source,
+    with_correlations,
+)
 
 # Options that choose the data or the effort, and leave the compiled arrays as they are.
 _EVALUATION = {"mu", "asimov", "observed", "search"}
@@ -40,7 +46,10 @@ class TranslatedModel(Report):
         return self._settings.to_dict() | {
             "measurement": description.measurement,
             "poi": description.poi_name,
-            "interpolation": {"normsys": terms.response.normsys, "histosys": terms.response.histosys},
+            "interpolation": {
+                "normsys": terms.response.normsys,
+                "histosys": terms.response.histosys,
+            },
             "clip_bin": terms.clip_bin,
             "clip_sample": terms.clip_sample,
         }
@@ -50,7 +59,10 @@ class TranslatedModel(Report):
         """What is worth knowing about the workspace before any fit."""
         compiled, mu = self._compiled, self._settings.mu
         notices, name = compiled.description.notices, compiled.description.poi_name
-        init, upper = compiled.parameters.init[compiled.poi], compiled.parameters.upper[compiled.poi]
+        init, upper = (
+            compiled.parameters.init[compiled.poi],
+            compiled.parameters.upper[compiled.poi],
+        )
         if init not in (0, mu):
             message = (
                 f"The POI {name!r} starts at {init:g}, but the signal is taken at {mu:g}. "
@@ -81,13 +93,16 @@ def translate(source: Any, **options: Any) -> TranslatedModel:
     """
     if not isinstance(source, TranslatedModel):
         settings = Settings().updated(options)
-        return translate_source(apply_patches(open_source(source), settings), settings)
+        return translate_source(apply_patches(open_source(source, settings), settings), settings)
     settings = source._settings.updated(options)
     if options.keys() & _PATCHING:
         raise InputError("A translated model cannot be patched. Pass the workspace itself.")
     if options.keys() <= _EVALUATION:
         return TranslatedModel(source._compiled, settings)
-    return translate_source(source._compiled.description.source, settings)
+    document = source._compiled.description.source
+    if "correlations" in options:
+        document = with_correlations(document, settings)
+    return translate_source(document, settings)
 
 
 def translate_source(source: Source, settings: Settings) -> TranslatedModel:

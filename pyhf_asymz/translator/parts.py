@@ -77,7 +77,11 @@ class Part:
 
 
 def split(
-    terms: Terms, kept: Array, signal: Array, parameters: Parameters, correlations: list[Correlation]
+    terms: Terms,
+    kept: Array,
+    signal: Array,
+    parameters: Parameters,
+    correlations: list[Correlation],
 ) -> list[Part]:
     """Divide the `kept` bins. `signal` marks the bins that have some."""
     n_bins, size = len(kept), len(parameters.init)

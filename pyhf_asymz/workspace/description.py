@@ -13,6 +13,7 @@ from pyhf_asymz.workspace import expect, from_model, measurement
 from pyhf_asymz.workspace.channels import Channels, read_channels, read_observations
 from pyhf_asymz.workspace.correlations import Correlation, read_correlations
 from pyhf_asymz.workspace.from_model import ModelKeywords
+from pyhf_asymz.workspace.measurement import Entries
 from pyhf_asymz.workspace.modifiers import Modifiers, read_modifiers
 from pyhf_asymz.workspace.parameters import Parameters, default_parameters
 from pyhf_asymz.workspace.patches import apply_patch, read_patch
@@ -29,7 +30,8 @@ class Source:
     document: Any
     label: str
     keywords: ModelKeywords = field(default_factory=ModelKeywords)
-    live_settings: measurement.Entries = field(default_factory=dict)
+    live_settings: Entries = field(default_factory=dict)
+    correlations: tuple[Any, str] | None = None  # of --correlations, with their label
 
     def patched(self, patch: Any, label: str, settings: Settings) -> Source:
         """This source with one more patch."""
@@ -48,6 +50,7 @@ class Description:
     modifiers: Modifiers
     parameters: Parameters
     components: dict[str, Array]
+    parameter_settings: Entries
     measurement: str | None
     poi_name: str
     poi: int
@@ -56,8 +59,18 @@ class Description:
     notices: tuple[Notice, ...]
 
 
-def open_source(source: Any) -> Source:
+def open_source(source: Any, settings: Settings) -> Source:
     """Read a path, `-`, a dict, a `pyhf.Workspace` or a `pyhf.Model`."""
+    return with_correlations(_open(source), settings)
+
+
+def with_correlations(source: Source, settings: Settings) -> Source:
+    """The source with the contents of --correlations."""
+    given = settings.correlations
+    return replace(source, correlations=None if given is None else load(given, "the correlations"))
+
+
+def _open(source: Any) -> Source:
     if from_model.is_model(source):
         with inside("the pyhf.Model"):
             keywords = from_model.model_keywords(source)
@@ -98,13 +111,27 @@ def apply_patches(source: Source, settings: Settings) -> Source:
     return source
 
 
+def _top_level(source: Source) -> Mapping[str, Any]:
+    document = expect.an_object(source.document, "a workspace", ("channels",), _OPTIONAL_KEYS)
+    if expect.a_string(document.get("version", "1.0.0"), "'version'") != "1.0.0":
+        raise InputError(f"it has version {document['version']!r}. Only '1.0.0' is known.")
+    return document
+
+
+def check_background(source: Source, settings: Settings) -> None:
+    """Refuse once what no signal patch can be expected to mend. The POI may still be missing."""
+    with inside(source.label):
+        document = _top_level(source)
+        channels, _, modifier_lists = read_channels(document["channels"])
+        read_modifiers(modifier_lists, channels, [])
+        measurement.choose_measurement(document, settings.measurement, [])
+
+
 def describe(source: Source, settings: Settings) -> Description:
     """Check a patched workspace, and choose its measurement, POI and correlations."""
     notices: list[Notice] = []
     with inside(source.label):
-        document = expect.an_object(source.document, "a workspace", ("channels",), _OPTIONAL_KEYS)
-        if expect.a_string(document.get("version", "1.0.0"), "'version'") != "1.0.0":
-            raise InputError(f"it has version {document['version']!r}. Only '1.0.0' is known.")
+        document = _top_level(source)
         channels, nominal, modifier_lists = read_channels(document["channels"])
         modifiers = read_modifiers(modifier_lists, channels, notices)
         observations = read_observations(document.get("observations", []), channels)
@@ -120,11 +147,11 @@ def describe(source: Source, settings: Settings) -> Description:
         measurement.check_ranges(parameters, poi)
 
     listed, label = document.get("correlations", []), source.label
-    if settings.correlations is not None:
+    if source.correlations is not None:
         if "correlations" in document:
             message = "--correlations replaces the workspace's own 'correlations'."
             notices.append(Notice("correlations-replaced", message))
-        listed, label = load(settings.correlations, "the correlations")
+        listed, label = source.correlations
     with inside(label):
         correlations = read_correlations(listed, parameters, poi)
     return Description(
@@ -134,6 +161,7 @@ def describe(source: Source, settings: Settings) -> Description:
         modifiers,
         parameters,
         components,
+        entries,
         name,
         poi_name,
         poi,

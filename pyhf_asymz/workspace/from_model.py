@@ -28,13 +28,10 @@ def is_model(source: Any) -> bool:
 def model_document(model: Any) -> dict[str, Any]:
     """A workspace without observations that describes the model."""
     config = {"poi": model.config.poi_name or "", "parameters": model.spec.get("parameters", [])}
-    document = {
+    return {
         "channels": model.spec["channels"],
         "measurements": [{"name": "model", "config": config}],
     }
-    if "correlations" in model.spec:
-        document["correlations"] = model.spec["correlations"]
-    return document
 
 
 def model_keywords(model: Any) -> ModelKeywords:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.errors import InputError, Notice, listing, suggestion
+from pyhf_asymz.errors import InputError, Notice, closest, listing, suggestion
 from pyhf_asymz.workspace import expect
 from pyhf_asymz.workspace.parameters import ALPHAS, Parameters
 
@@ -95,12 +95,14 @@ def apply_settings(parameters: Parameters, entries: Entries, notices: list[Notic
             _apply(parameters, name, entry)
 
     if unused := [name for name in entries if name not in parameters.sets]:
-        hint = suggestion(unused[0], parameters.sets)
+        close = closest(unused[0], parameters.sets, 0.8)
         message = (
             f"The measurement has settings for {listing(map(repr, unused))}, but no modifier "
-            f"has such a name, so they are ignored. {hint if hint.startswith('Did') else ''}"
+            f"has such a name, so they are ignored."
         )
-        notices.append(Notice("unused-setting", message.strip()))
+        notices.append(
+            Notice("unused-setting", message + f" Did you mean {close!r}?" * bool(close))
+        )
     if (freed := np.flatnonzero(empty & ~parameters.fixed)).size:
         message = (
             f'"fixed": false frees {listing(parameters.names[i] for i in freed)}, whose bins '
@@ -152,7 +154,7 @@ def _apply(parameters: Parameters, name: str, entry: dict[str, Any]) -> None:
         sigmas = np.where(held & (entry["sigmas"] == 0), 1.0, entry["sigmas"])
         if (sigmas < 1e-30).any():
             raise InputError(f"{place} needs 'sigmas' above 0. To hold it, set \"fixed\": true.")
-        parameters.weight[where] = sigmas**-2.0
+        entry["sigmas"], parameters.weight[where] = sigmas, sigmas**-2.0
 
 
 def check_ranges(parameters: Parameters, poi: int) -> None:

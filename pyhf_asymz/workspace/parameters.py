@@ -82,9 +82,7 @@ def default_parameters(
     """The parameters, and by type the component behind each use (each cell, if per bin)."""
     kind = _kind_of_each_name(modifiers, channels)
     sizes = np.ones(len(kind), int)
-    first_component = {
-        name: _lay_out(name, modifiers, channels, sizes) for name in PER_BIN
-    }
+    first_component = {name: _lay_out(name, modifiers, channels, sizes) for name in PER_BIN}
     limits.enforce(
         int(sizes.sum()), limits.PARAMETERS, "parameters", "Merge bins, or prune modifiers."
     )
@@ -99,7 +97,9 @@ def default_parameters(
     weight = (constraint != FREE).astype(float)
     fixed = np.zeros(len(kinds), bool)
     for name in ("shapesys", "staterror"):
-        used, strength = _mc_weights(name, modifiers.uses[name], components[name], channels, nominal)
+        used, strength = _mc_weights(
+            name, modifiers.uses[name], components[name], channels, nominal
+        )
         # pyhf keeps the parameter of an empty bin, fixed and with a placeholder width.
         fixed[used] = strength == 0
         weight[used] = np.where(strength == 0, 1.0, strength)
@@ -108,7 +108,16 @@ def default_parameters(
     sets = dict(zip(names, map(slice, starts.tolist(), (starts + sizes).tolist()), strict=True))
     set_kind = dict(zip(names, map(KINDS.__getitem__, kind.tolist()), strict=True))
     parameters = Parameters(
-        sets, set_kind, kinds, constraint.astype(int), init, lower, upper, fixed, init.copy(), weight
+        sets,
+        set_kind,
+        kinds,
+        constraint.astype(int),
+        init,
+        lower,
+        upper,
+        fixed,
+        init.copy(),
+        weight,
     )
     return parameters, components
 

@@ -11,7 +11,7 @@ from collections import Counter
 from typing import IO, Any
 
 from pyhf_asymz import limits
-from pyhf_asymz.errors import InputError, inside
+from pyhf_asymz.errors import InputError, closest, inside
 from pyhf_asymz.settings import is_path
 
 _CHUNK = 1 << 22
@@ -52,14 +52,12 @@ def _read(path: str) -> bytes:
 
 
 def _similar_file(path: str) -> str:
-    import difflib
-
     folder, name = os.path.split(path)
     try:
-        close = difflib.get_close_matches(name, os.listdir(folder or "."), n=1, cutoff=0.8)
+        close = closest(name, os.listdir(folder or "."), 0.8)
     except OSError:
-        close = []
-    return f"Did you mean {os.path.join(folder, close[0])!r}?" if close else "Check the path."
+        close = None
+    return f"Did you mean {os.path.join(folder, close)!r}?" if close else "Check the path."
 
 
 def _read_stream(stream: IO[bytes]) -> bytes:

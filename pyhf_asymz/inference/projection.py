@@ -1,0 +1,132 @@
+"""`project`: Z0 with more data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.errors import FitError, InputError, Notice
+from pyhf_asymz.inference.diagnostics import null_fit_notices
+from pyhf_asymz.inference.null_fit import NullFit, fit_null
+from pyhf_asymz.inference.roots import GOALS, LARGEST_FACTOR, factor_reaching
+from pyhf_asymz.inference.significance import Baseline, baseline
+from pyhf_asymz.results.projection import Projection, ProjectionPoint
+from pyhf_asymz.settings import choice, number
+from pyhf_asymz.translator.compiled import Compiled
+
+_SCALES = (0.25, 0.5, 1, 2, 3, 5, 10, 20, 50, 100)
+_LAWS = ("constant", "sqrt")
+# Z0 has levelled off once a tenfold luminosity adds less than this share.
+_LEVEL = 1e-4
+
+
+def project(
+    source: Any,
+    scales: Iterable[float] | None = None,
+    *,
+    mc_stat: str = "constant",
+    systematics: str = "constant",
+    **options: Any,
+) -> Projection:
+    """Z0 with every yield multiplied by each of the `scales`, and the scales for 3σ and 5σ.
+
+    With `"sqrt"`, the constraints of `mc_stat` (staterror, shapesys) or of `systematics`
+    (normsys, histosys, lumi) narrow as 1/√scale. The other options are the model options.
+    """
+    scenario = {
+        "mc_stat": choice("mc_stat", mc_stat, _LAWS),
+        "systematics": choice("systematics", systematics, _LAWS),
+    }
+    given = _SCALES if scales is None else [scales] if isinstance(scales, Real) else scales
+    wanted = sorted({number("scale", scale) for scale in given})
+    if not wanted or wanted[-1] > LARGEST_FACTOR or wanted[0] < 1 / LARGEST_FACTOR:
+        raise InputError(
+            f"--scale takes factors from {1 / LARGEST_FACTOR:g} to {LARGEST_FACTOR:g}."
+        )
+
+    with baseline(source, options) as base:
+        curve = _Curve(base, scenario)
+        points = tuple(map(curve.point, wanted))
+        scale_for: dict[str, float | None] = {str(goal): None for goal in GOALS}
+        cap = None
+        try:
+            for goal in GOALS:
+                if (cap := curve.cap_below(goal)) is not None:
+                    break
+                scale_for[str(goal)] = factor_reaching(goal, curve.z0, curve.known)
+        except FitError as error:
+            message = f"The search for the luminosity that reaches {goal}σ stopped: {error}"
+            base.notices.append(Notice("failed-refit", message))
+        if cap is not None:
+            message = (
+                f"In this scenario Z0 levels off at {cap:.3f}, so no luminosity gives {goal}σ."
+            )
+            base.notices.append(Notice("capped", message))
+        return Projection(
+            z0=base.fit.z0,
+            scenario=scenario,
+            points=points,
+            scale_for=scale_for,
+            z0_cap=cap,
+            **base.common(),
+        )
+
+
+class _Curve:
+    """Z0 by luminosity. Each fit also starts from the minima at the nearest scale so far."""
+
+    def __init__(self, base: Baseline, scenario: dict[str, str]) -> None:
+        self.base, self.fits, self.known = base, {1.0: base.fit}, {1.0: base.fit.z0}
+        parameters = base.compiled.parameters
+        is_mc = parameters.of_kind("staterror", "shapesys")
+        self.narrowing = np.where(
+            is_mc, scenario["mc_stat"] == "sqrt", scenario["systematics"] == "sqrt"
+        )
+
+    def _scaled(self, scale: float) -> Compiled:
+        compiled = self.base.compiled
+        weight = compiled.parameters.weight * np.where(self.narrowing, scale, 1)
+        parameters = replace(compiled.parameters, weight=weight)
+        return replace(compiled, terms=compiled.terms.scaled(scale), parameters=parameters)
+
+    def _fit(self, scale: float) -> NullFit:
+        if scale not in self.fits:
+            nearest = self.fits[min(self.fits, key=lambda done: abs(np.log(done / scale)))]
+            search = self.base.settings.search
+            fit = fit_null(self._scaled(scale), self.base.fit.truth, search, nearest.minima(3))
+            self.fits[scale], self.known[scale] = fit, fit.z0
+        return self.fits[scale]
+
+    def z0(self, scale: float) -> float:
+        return self._fit(scale).z0
+
+    def point(self, scale: float) -> ProjectionPoint:
+        notices = self.base.notices
+        try:
+            fit = self._fit(scale)
+        except FitError as error:
+            notices.append(Notice("failed-refit", f"At the factor {scale:g}, {error}"))
+            return ProjectionPoint(scale, None)
+        for notice in null_fit_notices(fit):
+            if all(notice.code != known.code for known in notices):
+                notices.append(Notice(notice.code, f"At the factor {scale:g}: {notice.message}"))
+        return ProjectionPoint(scale, fit.z0)
+
+    def cap_below(self, goal: float) -> float | None:
+        """The value at which Z0 levels off, if it does so below the goal.
+
+        Z0 may rest on a plateau and rise again once a bin's statistics beat a small residual,
+        so it is followed to the largest factor before a cap is declared.
+        """
+        scale = 1.0
+        while max(self.known.values()) < goal and scale < LARGEST_FACTOR:
+            scale *= 10
+            self.z0(scale)
+        if max(self.known.values()) >= goal:
+            return None
+        last, before = self.z0(scale), self.z0(scale / 10)
+        return last if last - before <= _LEVEL * last + 1e-6 else None

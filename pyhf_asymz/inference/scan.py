@@ -1,0 +1,190 @@
+"""`scan`: Z0 for every signal point of a grid."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyhf_asymz.errors import AsymzError, InputError, Notice, inside, listing
+from pyhf_asymz.inference.identity import run_identity
+from pyhf_asymz.inference.significance import significance
+from pyhf_asymz.jobs.journal import checkpointed
+from pyhf_asymz.jobs.parallel import Lost, Workers
+from pyhf_asymz.jobs.progress import progress_bar
+from pyhf_asymz.report.files import Path
+from pyhf_asymz.report.result import plain
+from pyhf_asymz.results.scan import Scan, ScanPoint
+from pyhf_asymz.settings import Settings, is_path
+from pyhf_asymz.translator.model import TranslatedModel, translate_source
+from pyhf_asymz.workspace.description import Source, check_background, open_source
+from pyhf_asymz.workspace.patchset import SignalPoint, digest, is_patchset, read_patchset
+from pyhf_asymz.workspace.reader import load
+
+_LOST = "its worker died each time, probably for lack of memory."
+
+
+@dataclass(frozen=True)
+class _Evaluate:
+    """Holds the background, which every point shares and none changes."""
+
+    background: Source
+    extra_patches: list[tuple[Any, str]]
+    settings: Settings
+
+    def __call__(self, point: SignalPoint) -> ScanPoint:
+        try:
+            if isinstance(point.patch, InputError):
+                raise point.patch
+            source = self.background
+            for patch, label in [(point.patch, point.name), *self.extra_patches]:
+                source = source.patched(patch, label, self.settings)
+            result = significance(translate_source(source, self.settings))
+        except AsymzError as error:
+            return ScanPoint(point.name, point.values, error=str(error))
+        found = {key: getattr(result, key) for key in ("z0", "log10_p0", "model", "minimum")}
+        return ScanPoint(
+            point.name, point.values, **found, observed=result.observed, warnings=result.warnings
+        )
+
+
+def scan(
+    source: Any,
+    signals: Any = (),
+    *,
+    workers: int = 1,
+    scheduler: str | None = None,
+    executor: Any = None,
+    checkpoint: Path | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Scan:
+    """Z0 for each signal patch on the background-only workspace `source`.
+
+    `signals` is a patchset, a list of patchsets and patch files, or a dict of patches by name.
+    A point that fails has an `error` in place of its `z0`. The other options are the model
+    options; any `patches` are applied after each point's own.
+    """
+    settings, runner = Settings().updated(options), Workers(workers, scheduler, executor)
+    if isinstance(source, TranslatedModel):
+        raise InputError("A translated model cannot be patched. Pass the workspace itself.")
+    background = open_source(source, settings)
+    check_background(background, settings)
+    labels, points = _signal_points(signals, background, settings)
+    extra = [load(patch, f"patch {index}") for index, patch in enumerate(settings.patches)]
+    evaluate = _Evaluate(background, extra, replace(settings, patches=(), patchset=None))
+
+    readable = [(p.name, p.values, p.patch if isinstance(p.patch, list) else None) for p in points]
+    identity = run_identity(background, settings) | {
+        "patches": digest([readable, [p for p, _ in extra]])
+    }
+    with checkpointed(checkpoint, "scan", identity, {}) as journal:
+        with journal.reading():
+            done = {
+                record.pop("index"): ScanPoint.from_dict(record) for record in journal.records()
+            }
+        left = [(index, point) for index, point in enumerate(points) if index not in done]
+        with (
+            progress_bar("Signal points", len(left), progress) as advance,
+            closing(runner.run(evaluate, left)) as finished,
+        ):
+            for index, result in finished:
+                if isinstance(result, Lost):
+                    result = ScanPoint(points[index].name, points[index].values, error=_LOST)
+                elif result.error is None:
+                    journal.append(index, plain(result))
+                done[index] = result
+                advance(1)
+    rows = tuple(done[index] for index in range(len(points)))
+    return Scan(
+        labels=labels,
+        points=rows,
+        failed=sum(row.error is not None for row in rows),
+        settings=settings.to_dict(),
+        warnings=_grouped_warnings(rows),
+    )
+
+
+def _signal_points(
+    signals: Any, background: Source, settings: Settings
+) -> tuple[tuple[str, ...], list[SignalPoint]]:
+    if isinstance(signals, Mapping) and not is_patchset(signals):
+        return (), [_patch_point(patch, str(name))[0] for name, patch in signals.items()]
+    entries = list(signals) if isinstance(signals, list | tuple) else [signals]
+    entries += [settings.patchset] * (settings.patchset is not None)
+    points, labels = [], set()
+    for index, entry in enumerate(entries):
+        name = _name_from_path(entry) if is_path(entry) else f"patch {index}"
+        point, label = _patch_point(entry, name)
+        if isinstance(point.patch, InputError) and len(entries) == 1:
+            raise point.patch
+        if not is_patchset(point.patch):
+            points.append(point)
+            labels.add(())
+            continue
+        with inside(label):
+            patchset = read_patchset(point.patch)
+            if settings.verify:
+                patchset.verify(background.document, background.label)
+            chosen = settings.patch_name
+            points += [patchset.point(chosen)] if chosen else patchset.points.values()
+        labels.add(patchset.labels)
+
+    if not points:
+        raise InputError("There is nothing to scan. Give a patchset or some patch files.")
+    if len(labels - {()}) > 1:
+        raise InputError(
+            f"The patchsets have different labels, {listing(labels)}. Scan each alone."
+        )
+    repeated = [name for name, times in Counter(p.name for p in points).items() if times > 1]
+    if repeated:
+        raise InputError(f"Several signal points are named {repeated[0]!r}. Rename or drop one.")
+    return _values_from_names(points) if labels == {()} else (max(labels, key=len), points)
+
+
+def _patch_point(entry: Any, name: str) -> tuple[SignalPoint, str]:
+    """A file that cannot be read becomes a point that fails."""
+    try:
+        document, label = load(entry, name)
+    except InputError as error:
+        return SignalPoint(name, (), error), name
+    return SignalPoint(name, (), getattr(document, "patch", document)), label
+
+
+def _name_from_path(path: Any) -> str:
+    """`patch.C1N2_300_100.json` is the point C1N2_300_100, and so is `C1N2_300_100/patch.json`."""
+    folder, file = os.path.split(os.path.abspath(path))
+    name = re.sub(r"(\.json)?(\.gz)?$", "", file)
+    return os.path.basename(folder) if name == "patch" else name.removeprefix("patch.")
+
+
+def _values_from_names(points: list[SignalPoint]) -> tuple[tuple[str, ...], list[SignalPoint]]:
+    """Patch files have no values, but names that differ only in their numbers imply some."""
+    pieces = [re.split(r"(\d{1,12}(?:[p.]\d+)?)", point.name) for point in points]
+    if len({tuple(piece[::2]) for piece in pieces}) > 1:
+        return (), points
+    numbers = [[float(text.replace("p", ".")) for text in piece[1::2]] for piece in pieces]
+    varying = [at for at, column in enumerate(zip(*numbers, strict=True)) if len(set(column)) > 1]
+    return tuple(f"value {at + 1}" for at in range(len(varying))), [
+        replace(point, values=tuple(row[at] for at in varying))
+        for point, row in zip(points, numbers, strict=True)
+    ]
+
+
+def _grouped_warnings(points: tuple[ScanPoint, ...]) -> tuple[Notice, ...]:
+    """One warning for each code, with the first point's message."""
+    by_code: dict[str, dict[str, str]] = {}
+    for point in points:
+        failure = [Notice("failed-point", point.error)] if point.error else []
+        for notice in (*failure, *point.warnings):
+            by_code.setdefault(notice.code, {}).setdefault(point.name, notice.message)
+    notices = []
+    for code, messages in by_code.items():
+        name, message = next(iter(messages.items()))
+        where = f"At {len(messages)} of {len(points)} points, such as {name}"
+        notices.append(Notice(code, f"{where if len(messages) > 1 else 'At ' + name}: {message}"))
+    return tuple(notices)

@@ -1,0 +1,189 @@
+"""`summary`: where the significance comes from, and what limits it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import FitError, InputError, Notice, suggestion
+from pyhf_asymz.inference.diagnostics import known_background_q0
+from pyhf_asymz.inference.normal import significance_fields
+from pyhf_asymz.inference.null_fit import NullFit, fit_null
+from pyhf_asymz.inference.observations import true_point
+from pyhf_asymz.inference.refits import q0_with_fixed
+from pyhf_asymz.inference.roots import GOALS, factor_reaching
+from pyhf_asymz.inference.significance import Baseline, baseline
+from pyhf_asymz.results.summary import ChannelShare, Summary, SystematicImpact
+from pyhf_asymz.settings import texts
+from pyhf_asymz.translator.closed_forms import Linearised
+from pyhf_asymz.translator.compiler import nuisances_matching
+
+# A control region has less than these shares of the best bin's s/b and of the sensitivity.
+_CONTROL_PURITY, _CONTROL_SENSITIVITY = 0.2, 0.02
+
+
+def summary(
+    source: Any,
+    *,
+    groups: Mapping[str, Any] | None = None,
+    controls: Any = None,
+    **options: Any,
+) -> Summary:
+    """Z0 with its bands, its channels and its systematics ranked by what they cost.
+
+    `groups` maps a name to the patterns of systematics that are ranked as one. `controls` has
+    the patterns of the control regions' channel names. The other options are the model options.
+    """
+    with baseline(source, options) as base:
+        fit, parameters = base.fit, base.compiled.parameters
+        is_control = _control_regions(fit, controls)
+        choices = _systematics(base, groups or {})
+        constrained = (parameters.weight > 0) & ~parameters.fixed
+        constrained[base.compiled.poi] = False
+        q0 = q0_with_fixed(fit, [constrained, *choices.values()], base.settings.search)
+        stat_only, *fixed = np.sqrt(np.maximum(q0, 0)).tolist()
+        if min(stat_only, *fixed, fit.z0) < fit.z0 - 1e-6 * (1 + fit.z0):
+            message = (
+                f"A refit reached Z0 = {min(stat_only, *fixed):.4f}, so {fit.z0:.4f} is not the "
+                "lowest minimum. Use --search thorough."
+            )
+            base.notices.append(Notice("lower-minimum", message))
+        impacts = [
+            _impact(fit, name, mask, z0)
+            for (name, mask), z0 in zip(choices.items(), fixed, strict=True)
+        ]
+        return Summary(
+            **significance_fields(fit.q0),
+            model=base.compiled.model,
+            bands={f"{sigmas:+d}": max(fit.z0 + sigmas, 0.0) for sigmas in (-2, -1, 1, 2)},
+            z0_stat_only=stat_only,
+            z0_naive=_naive(fit),
+            mu_for=_strengths_needed(base),
+            channels=_channels(base, is_control),
+            systematics=tuple(sorted(impacts, key=lambda item: (-round(item.gain, 9), item.name))),
+            **base.common(),
+        )
+
+
+@contextmanager
+def _optional(base: Baseline, what: str) -> Iterator[None]:
+    """A side fit that fails leaves a gap and a warning, and spares the rest."""
+    try:
+        yield
+    except FitError as error:
+        base.notices.append(Notice("failed-refit", f"{what} is left out: {error}"))
+
+
+def _systematics(base: Baseline, groups: Mapping[str, Any]) -> dict[str, Array]:
+    """A mask over the parameters for each group, and for each systematic that is in none."""
+    if not isinstance(groups, Mapping):
+        raise InputError("groups must be a dict from a name to its patterns.")
+    parameters, description = base.compiled.parameters, base.compiled.description
+    left = (parameters.weight > 0) & ~parameters.fixed
+    left[description.poi] = False
+    choices = {}
+    for name, patterns in groups.items():
+        mask = np.zeros(len(left), bool)
+        for pattern in texts("group", patterns):
+            mask |= nuisances_matching(pattern, description, "--group")
+        choices[str(name)] = mask & ~parameters.fixed
+        left &= ~mask
+    for name, where in parameters.sets.items():
+        if left[where].any():
+            mask = np.zeros(len(left), bool)
+            mask[where] = left[where]
+            choices[f"{name} (not grouped)" if name in choices else name] = mask
+    return choices
+
+
+def _impact(fit: NullFit, name: str, mask: Array, z0: float) -> SystematicImpact:
+    parameters, members = fit.compiled.parameters, np.flatnonzero(mask)
+    pulls = (fit.values - fit.truth)[members] * np.sqrt(parameters.weight[members])
+    pull = float(pulls[np.abs(pulls).argmax()]) if pulls.size else 0.0
+    names = [parameters.names[member] for member in members]
+    by_name = dict(zip(names, pulls.tolist(), strict=True))
+    return SystematicImpact(name, z0, z0 - fit.z0, pull, by_name)
+
+
+def _naive(fit: NullFit) -> float:
+    """s/√(s + b + σ²) by bin, in quadrature. σ is the constraints' linear effect on b."""
+    variance = fit.signal + fit.background
+    for part in (part_fit.part for part_fit in fit.parts if part_fit.part.members.size):
+        line = Linearised.at(part.likelihood, part.likelihood.gather(fit.truth))
+        counts = line.auxiliary_counts()
+        poisson = (line.local * line.by_bin(line.x)) ** 2 / np.where(counts > 0, counts, np.inf)
+        variance[part.bins] += line.gaussian_spread()[0] + poisson.sum(1)
+    return float(np.sqrt((fit.signal**2 / np.where(variance > 0, variance, np.inf)).sum()))
+
+
+def _strengths_needed(base: Baseline) -> dict[str, float | None]:
+    compiled, settings = base.compiled, base.settings
+    hints = base.fit.minima(3)
+
+    def z0_at(mu: float) -> float:
+        truth = true_point(compiled, settings.updated({"mu": mu}), [])
+        try:
+            return fit_null(compiled, truth, settings.search, hints).z0
+        except InputError as error:
+            # A negative signal, scaled up, leaves no valid Asimov data.
+            raise FitError(str(error)) from None
+
+    needed: dict[str, float | None] = {str(goal): None for goal in GOALS}
+    known = {settings.mu: base.fit.z0} if settings.mu else {}
+    for goal in GOALS:
+        with _optional(base, f"The signal strength for {goal}σ"):
+            known = known or {1.0: z0_at(1.0)}
+            needed[str(goal)] = factor_reaching(goal, z0_at, known)
+    return needed
+
+
+def _control_regions(fit: NullFit, patterns: Any) -> Array:
+    channels = fit.compiled.description.channels
+    if patterns is not None:
+        found = np.zeros(len(channels.names), bool)
+        for pattern in texts("control", patterns):
+            matches = [name == pattern or fnmatchcase(name, pattern) for name in channels.names]
+            if not any(matches):
+                hint = suggestion(pattern, channels.names)
+                raise InputError(f"--control {pattern!r} matches no channel. {hint}")
+            found |= matches
+        return found
+    purity = np.abs(fit.signal) / np.where(fit.background > 0, fit.background, np.inf)
+    purity = np.maximum.reduceat(purity, channels.bin_starts)
+    q0 = np.add.reduceat(known_background_q0(fit), channels.bin_starts)
+    return (purity <= _CONTROL_PURITY * purity.max()) & (q0 <= _CONTROL_SENSITIVITY * q0.sum())
+
+
+def _channels(base: Baseline, is_control: Array) -> tuple[ChannelShare, ...]:
+    fit, compiled = base.fit, base.compiled
+    channels, hints = compiled.description.channels, fit.minima(3)
+
+    def z0_of(chosen: Array, what: str) -> float | None:
+        kept = chosen[channels.bin_channel] & compiled.kept
+        if (kept == compiled.kept).all():
+            return fit.z0
+        with _optional(base, what):
+            return fit_null(compiled.on_bins(kept), fit.truth, base.settings.search, hints).z0
+        return None
+
+    shares = []
+    for index, name in enumerate(channels.names):
+        this, bins = np.arange(len(is_control)) == index, channels.bin_channel == index
+        if compiled.kept[bins].any():
+            share = ChannelShare(
+                name=name,
+                role="CR" if is_control[index] else "SR",
+                signal=float(fit.signal[bins].sum()),
+                background=float(fit.background[bins].sum()),
+                z0_alone=z0_of(this | is_control, f"Z0 of {name!r} alone")
+                if not is_control[index]
+                else None,
+                z0_without=z0_of(~this, f"Z0 without {name!r}"),
+            )
+            shares.append(share)
+    return tuple(shares)
