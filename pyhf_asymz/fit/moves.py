@@ -11,7 +11,7 @@ _PULLS = np.array([0.3, 0.6, 1.0, 1.4, 1.9, 2.5, 3.2, 4.0, 5.0])
 _ALONG_RAY = np.linspace(0, 1, 40)[:, None]
 # How much of the wanted change one sample is asked to supply.
 _FILLS = np.array([0.1, 0.3, 1.0])
-_MOST_RATED = 400
+_MOST_OF_A_KIND = 200
 _WIDE = 1.5
 
 
@@ -45,7 +45,7 @@ def _merged(kinds: list[Moves]) -> Moves:
 def _best_of_each_ray(around: Surroundings, moves: Moves, limit: float, most: int) -> Moves:
     if not len(moves.x):
         return moves
-    moves, answer = around.rated(moves.take(np.argsort(moves.firmness)[:_MOST_RATED]))
+    moves, answer = around.rated(moves)
     order = np.argsort(moves.firmness, kind="stable")
     order = order[np.sort(np.unique(moves.ray[order], return_index=True)[1])]
     order = order[moves.firmness[order] < limit][:most]
@@ -53,10 +53,21 @@ def _best_of_each_ray(around: Surroundings, moves: Moves, limit: float, most: in
     return moves._replace(x=around.settled(moves.x, answer[order])) if len(order) else moves
 
 
+def _least_firm(firmness: Array, allowed: Array, limit: float) -> tuple[Array, ...]:
+    """The indices of the entries that are worth building and rating."""
+    found = np.flatnonzero(allowed & (firmness < limit))
+    found = found[np.argsort(firmness.ravel()[found], kind="stable")[:_MOST_OF_A_KIND]]
+    return np.unravel_index(found, firmness.shape)
+
+
 def _single_pulls(around: Surroundings, limit: float) -> Moves:
     """One parameter alone: a huge normsys past its flat middle, a one-sided one across 0."""
-    pulls = _PULLS[: np.searchsorted(_PULLS, around.reach) + 1]
-    targets = np.concatenate([-pulls, [0.0], pulls])
+    pulls = around.unit * _PULLS[: np.searchsorted(_PULLS, around.reach / around.unit) + 1]
+    grid = np.concatenate([-pulls, [0.0], pulls])[:, None]
+    # A kink can have a minimum on each side however close, so also try the mirror images.
+    alpha = around.x[around.shared]
+    targets = np.vstack([-alpha, -3 * alpha, grid + 0 * alpha])
+    shortest = around.unit * np.append([2e-3, 2e-3], np.full(len(grid), 0.2))[:, None]
     step, bend = around.shape_steps(targets)
     slope, asymmetry = around.shape_sums(around.force)
     balance = step * (slope.sum(0) + around.penalty_slope + step) + bend * asymmetry.sum(0)
@@ -66,9 +77,9 @@ def _single_pulls(around: Surroundings, limit: float) -> Moves:
     balance += add_at(columns, forces * (around.norm_ratios(targets) - 1), step.shape[1])
 
     firmness = balance / step**2
-    target, parameter = np.nonzero((firmness < limit) & (np.abs(step) > 0.2) & around.alpha)
+    target, parameter = _least_firm(firmness, (np.abs(step) > shortest) & around.alpha, limit)
     x = np.tile(around.x, (len(target), 1))
-    x[np.arange(len(x)), parameter] = targets[target]
+    x[np.arange(len(x)), parameter] = targets[target, parameter]
     return Moves(x, 2 * parameter + (step[target, parameter] > 0), firmness[target, parameter])
 
 
@@ -125,7 +136,7 @@ class _SampleRays:
         size /= np.sqrt((size**2).sum(1, keepdims=True)) + 1e-300
         self.direction = np.where(up, size, -size)
         shift, log_ratio = ((np.where(up, v[1], v[0]) * size).sum(1) for v in (shift, log_ratio))
-        self.distance = 0.2 + 1.3 * around.reach * _ALONG_RAY
+        self.distance = 0.2 * around.unit + 1.3 * around.reach * _ALONG_RAY
         self.growth = (1 + shift * self.distance) * np.exp(log_ratio * self.distance)
 
     def moves(self, goal: Array, boost: Array | float, limit: float) -> Moves:
@@ -139,7 +150,7 @@ class _SampleRays:
         linear = self.sign * (self.growth[0] - 1) / self.distance[0] * distance
         bonus = self.worth * (np.take_along_axis(change, index, 0) - linear)
         firmness = 1 - 2 * bonus / distance**2
-        fill, row = np.nonzero(far_enough.any(1) & (firmness < limit))
+        fill, row = _least_firm(firmness, far_enough.any(1), limit)
         x = np.tile(around.x, (len(row), 1))
         x[:, around.shared] += self.direction[row] * distance[fill, row, None]
         return Moves(x, row, firmness[fill, row])

@@ -118,6 +118,7 @@ class _Run:
 
     def finish(self) -> tuple[Array, Array, Array]:
         x, value, status = self.x.copy(), self.value.copy(), self.status.copy()
+        lower, upper = self.lower, self.upper
         for sweep in range(MAX_SWEEPS):
             self._sweep()
             if self.status.any() or sweep == MAX_SWEEPS - 1:
@@ -126,7 +127,7 @@ class _Run:
                 if self.status.all():
                     break
                 self._keep(self.status == _RUNNING)
-        x = self.likelihood.constraints.resolve(x)
+        x = self.likelihood.constraints.resolve(np.minimum(np.maximum(x, lower), upper))
         return np.where(np.abs(x) <= BESIDE_KINK, 0.0, x), value, status == _CONVERGED
 
     def _keep(self, running: Array) -> None:
@@ -209,6 +210,9 @@ class _Run:
             near = arrived | ((steps > 1) & (step.gain * shrinkage < close))
             self.exact[fits] = (slow & (self.give_up is None)) | (near & self.verify)
             arrived &= not self.verify
+        # The last step is too small to be worth evaluating, but it sharpens the parameters.
+        sharper = np.where((arrived & (step.stride < 1e-4))[:, None], step.direction, 0.0)
+        self.x[fits] = step.origin + sharper
         status = np.where(arrived, _CONVERGED, _RUNNING)
         if self.give_up:
             hopeless = self.give_up(step.origin, value, np.where(damping, np.inf, step.gain), steps)

@@ -102,7 +102,7 @@ class _Search:
         self.record(minimise(self.likelihood, self.data, nearby, self.bounds))
 
     def explore(self, start: Array, effort: _Effort) -> None:
-        if not self.likelihood.clipped and self._is_smooth(start, effort):
+        if self._is_smooth(start, effort):
             return
         around = self._around(start)
         steps, quiet = takeovers(around), 0
@@ -137,6 +137,9 @@ class _Search:
     def _is_smooth(self, start: Array, effort: _Effort) -> bool:
         """Whether every move from the minimum is firm, or at least leads back to it."""
         around = self._around(self.x[0])
+        # No force acts on what is clipped, so there the forces say nothing.
+        if self.likelihood.clipped and self.likelihood.is_clipping(around.point, self.data):
+            return False
         moves = promising_moves(around, _FIRM, effort.restarts)
         if moves.firmness.min(initial=1) < effort.rough_below:
             return False
@@ -154,7 +157,7 @@ class _Search:
 
     def _around(self, x: Array) -> Surroundings:
         # A lower point has a penalty below the lowest value so far, which limits every pull.
-        reach = np.sqrt(max(self.value[0], 0))
+        reach = np.sqrt(max(abs(self.value[0]), 1e-14))
         return Surroundings(self.likelihood, self.data, x, self.bounds, reach)
 
     def _scattered(self, start: Array, count: int) -> Array:
@@ -175,14 +178,14 @@ class _Search:
         self.fits += len(starts)
         scouts = scouts[np.argsort(scouts.value, kind="stable")]
         scouts = scouts[np.isfinite(scouts.value) & ~self._is_known(scouts.x, scouts.value)]
-        chosen: list[Array] = []
-        shared = scouts.x[:, : likelihood.layout.n_shared]
-        left = scouts.value < (self.value[effort.frontier - 1 :][:1].sum() or np.inf) + _MARGIN
+        chosen: list[int] = []
+        highest = self.value[effort.frontier - 1] if len(self.value) >= effort.frontier else np.inf
+        left = scouts.value < highest + _MARGIN
         while left.any() and len(chosen) < 2 * effort.frontier:
-            chosen.append(left.argmax())
-            left &= np.abs(shared - shared[chosen[-1]]).max(1, initial=0) > 2 * _SAME_PLACE
+            chosen.append(int(left.argmax()))
+            left &= ~self._are_near(scouts.x, scouts.x[chosen[-1:]])[:, 0]
         if chosen:
-            self.record(minimise(likelihood, data, scouts.x[chosen], bounds))
+            self.record(minimise(likelihood, data, scouts.x[np.array(chosen)], bounds))
 
     def _seen_enough(self, x: Array, value: Array, gain: Array, steps: Array) -> Array:
         far_above = value - 20 * gain > self.value[0] + _MARGIN
@@ -191,6 +194,13 @@ class _Search:
 
     def _is_known(self, x: Array, value: Array) -> Array:
         """Whether each fit is only on its way back to a known minimum."""
+        return (self._are_near(x, self.x) & (value[:, None] >= self.value)).any(1)
+
+    def _are_near(self, x: Array, others: Array) -> Array:
+        """By (point, other): whether both are close, and on the same side of every kink."""
         shared = slice(self.likelihood.layout.n_shared)
-        distance = np.abs(x[:, None, shared] - self.x[:, shared]).max(2, initial=0)
-        return ((distance < _SAME_PLACE) & (value[:, None] >= self.value)).any(1)
+        x, others = x[:, None, shared], others[:, shared]
+        close = np.abs(x - others) < _SAME_PLACE * np.sqrt(min(abs(self.value[0]), 1))
+        if self.likelihood.has_kinks:
+            close &= ~self.likelihood.kinked[shared] | (x * others >= 0)
+        return close.all(2)

@@ -23,7 +23,7 @@ from pyhf_asymz.fit.quadratic import GaussNewton
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.likelihood.derivatives import Derivatives
 
-ENDS = np.array([-1.0, 1.0])
+ENDS = np.array([[-1.0], [1.0]])
 
 
 class Moves(NamedTuple):
@@ -38,13 +38,17 @@ class Moves(NamedTuple):
 
 
 class Surroundings:
-    """The forces at `x`. No pull beyond `reach` can lead to a lower point."""
+    """The forces at `x`. No pull beyond `reach` can lead to a lower point.
+
+    Moves are measured in `unit`, which is 1σ unless the reach is shorter.
+    """
 
     def __init__(
         self, likelihood: Likelihood, data: Data, x: Array, bounds: Bounds, reach: float
     ) -> None:
         self.likelihood, self.layout, self.data = likelihood, likelihood.layout, data
         self.x, self.bounds, self.reach = x, bounds, reach
+        self.unit = min(reach, 1.0)
         self.point = likelihood.at(x[None])
         at = Derivatives(likelihood, self.point, data)
         layout, (lower, upper) = self.layout, bounds
@@ -83,15 +87,15 @@ class Surroundings:
         return sums.reshape(2, layout.n_rows, layout.n_shared)
 
     def shape_steps(self, targets: Array) -> tuple[Array, Array]:
-        """The change of α and of its bend on the way to each target, by (target, parameter)."""
+        """The change of α and of its bend on the way to targets by (target, parameter)."""
         alpha, bend = self.x[self.shared], self.layout.response.bend
-        return targets[:, None] - alpha, bend(targets)[0][:, None] - bend(alpha)[0]
+        return targets - alpha, bend(targets)[0] - bend(alpha)[0]
 
     def norm_ratios(self, targets: Array) -> Array:
         """Each normsys factor at each target over its present value, by (target, use)."""
-        uses = self.layout.n_norms
-        factors = self.layout.norm_factors(np.repeat(targets[:, None], uses, 1), 1)[:, 0]
-        return factors / self.point.row_factors[0, :uses]
+        alpha = np.broadcast_to(targets, (len(targets), self.layout.n_shared))
+        factors = self.layout.norm_factors(alpha.take(self.norm_parameters, 1), 1)[:, 0]
+        return factors / self.point.row_factors[0, : self.layout.n_norms]
 
     @cached_property
     def log_ratios_at_ends(self) -> Array:
@@ -111,7 +115,9 @@ class Surroundings:
         answer = change @ self.answer.T
         misfit = np.maximum((change * (change + answer @ self.jacobian.T)) @ self.weight, 0) / 2
         distance = ((x - self.x)[:, self.shared] ** 2).sum(1)
-        firmness = np.where(distance > 0.04, (balance + misfit) / distance, np.inf)
+        firmness = np.where(
+            distance > (1e-3 * self.unit) ** 2, (balance + misfit) / distance, np.inf
+        )
         return Moves(x, moves.ray, firmness), answer
 
     def settled(self, x: Array, answer: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import Notice
-from pyhf_asymz.fit.newton import Bounds
+from pyhf_asymz.fit.newton import Bounds, minimise
 from pyhf_asymz.fit.search import Minima
 from pyhf_asymz.inference.diagnostics import bound_notices, negative_yield_notices
 from pyhf_asymz.inference.fitting import converged_minima
@@ -72,8 +72,10 @@ def _fit(
     bounds = strength_between(compiled, mu, mu)
     points = likelihood.gather(np.array(starts))
     minima = converged_minima(compiled, likelihood, data, points, search, what, bounds)
+    # A post-fit Z0 is of first order in these parameters, where q0 is of second, so refine them.
+    refined = minimise(likelihood, data, minima.x[:1], bounds)
     values = compiled.parameters.nominal
-    likelihood.scatter(minima.x[0], values)
+    likelihood.scatter(refined.x[0] if refined.converged[0] else minima.x[0], values)
     # A deficit leaves the POI at 0, which is no fault.
     at_limit = mu is None and values[compiled.poi] >= compiled.parameters.upper[compiled.poi]
     notices += bound_notices(compiled, values, what, with_poi=at_limit)

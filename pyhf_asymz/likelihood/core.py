@@ -87,6 +87,11 @@ class Likelihood:
         other.rounding = width
         return other
 
+    def is_clipping(self, point: Point, data: Data) -> bool:
+        """Whether a clip hides a cell in a bin that is short of events."""
+        hidden = (point.scale == 0) & (self.layout.nominal != 0)
+        return bool((hidden.any(2) & (point.rates < data.counts)).any())
+
     def gather(self, values: Array) -> Array:
         """This likelihood's vector, from the values of all the model's parameters."""
         return np.where(self.layout.index >= 0, values[..., self.layout.index], 1.0)

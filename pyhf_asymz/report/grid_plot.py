@@ -61,7 +61,7 @@ def _curve(axes: Any, x: Array, z0: Array, title: str) -> None:
 def _map(axes: Any, points: Array, z0: Array, titles: list[str]) -> None:
     from matplotlib.colors import Normalize
     from matplotlib.patheffects import withStroke
-    from matplotlib.tri import Triangulation
+    from matplotlib.tri import TriAnalyzer, Triangulation
 
     good = np.flatnonzero(np.isfinite(z0))
     good = good[np.unique(points[:, good], axis=1, return_index=True)[1]]
@@ -74,6 +74,9 @@ def _map(axes: Any, points: Array, z0: Array, titles: list[str]) -> None:
     unit = (points[:, good] - points.min(1, keepdims=True)) / np.ptp(points, axis=1, keepdims=True)
     if len(z) > 2 and np.linalg.matrix_rank(unit - unit[:, :1], 1e-9) == 2:
         mesh = Triangulation(x, y, Triangulation(*unit).triangles)
+        # Slivers along the edge would join distant points.
+        slivers = TriAnalyzer(mesh).get_flat_tri_mask(0.02)
+        mesh.set_mask(None if slivers.all() else slivers)
         axes.tricontourf(mesh, z, np.linspace(0, top, 41), extend="max", **colours)
         outline = [withStroke(linewidth=3, foreground="white")]
         for goal, style in ((3, "--"), (5, "-")):

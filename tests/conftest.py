@@ -1,0 +1,74 @@
+import json
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import jsonschema
+import pytest
+from builders import ROOT
+from hypothesis import HealthCheck, settings
+
+from pyhf_asymz.cli.main import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def corpus():
+    """The folder of public workspaces, which are not part of this project."""
+    folder = os.environ.get("PYHF_ASYMZ_CORPUS")
+    if not folder or not Path(folder, "cases.json").exists():
+        pytest.skip("PYHF_ASYMZ_CORPUS does not name a folder of public workspaces")
+    return Path(folder)
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Write JSON, or bytes as they are, to a file."""
+
+    def write(content, name="workspace.json"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else json.dumps(content).encode())
+        return str(path)
+
+    return write
+
+
+@pytest.fixture
+def run(capsys):
+    """The command line, in this process."""
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(list(map(str, arguments)))
+        return Run(stop.value.code, *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture
+def run_json(run):
+    """A command's JSON, which must be strict and follow its schema."""
+
+    def call(command, *arguments, code=0):
+        result = run(command, *arguments, "--json")
+        assert result.code == code, result.err
+        document = json.loads(result.out, parse_constant=pytest.fail)
+        name = "toys" if command == "merge" else command
+        jsonschema.validate(document, json.loads((ROOT / "schemas" / f"{name}.json").read_bytes()))
+        return document
+
+    return call

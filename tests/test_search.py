@@ -1,0 +1,83 @@
+"""One small workspace for each cause of several minima, against brute force on pyhf's likelihood."""
+
+import numpy as np
+import pytest
+from builders import *
+from hard_workspaces import CAUSES, hard_workspace
+from multistart import brute_force_z0
+from pytest import approx
+from references import codes, pyhf_model, pyhf_q0_at, tight_fit, twice_nll
+
+import pyhf_asymz as az
+
+MAIN = sample("main", 10, normsys("rate", 1.15, 0.87))
+K = normfactor("k")
+HARD = {
+    "huge normsys": workspace(
+        SR=[signal(14), MAIN, sample("rare", 0.005, normsys("huge", 40, 0.01))]
+    ),
+    "one-sided": workspace(
+        SR=[signal(40), sample("main", 40, histosys("side", 60, 55))],
+        CR=[sample("main", 30, histosys("side", 10, 30))],
+    ),
+    "many normsys": workspace(
+        SR=[
+            signal(14),
+            MAIN,
+            sample("rare", 0.01, *(normsys(f"n{i}", 2.2, 0.45) for i in range(12))),
+        ]
+    ),
+    "loose gamma": workspace(
+        SR=[signal(20), MAIN, sample("rare", 0.01, normsys("large", 8, 0.2), shapesys("mc", 0.03))]
+    ),
+    "negative sample": workspace(
+        SR=[signal(14), sample("qcd", 10, K)],
+        CR=[
+            sample("qcd", 60, K),
+            sample(
+                "rare",
+                0.2,
+                histosys("flip", -0.2, 0.6),
+                *(normsys(f"n{i}", 6, 0.17) for i in range(3)),
+            ),
+        ],
+    ),
+}
+
+
+def lowest_by_pyhf(model):
+    rng, truth = np.random.default_rng(0), np.array(model.config.suggested_init())
+    data, alpha = model.expected_data(truth), truth == 0
+    starts = truth + alpha * rng.normal(0.5, 0.8, (12, len(truth)))
+    return min(tight_fit(model, data, 0, start)[1] for start in starts) - twice_nll(
+        model, truth, data
+    )
+
+
+@pytest.mark.parametrize("cause", HARD)
+def test_the_search_finds_what_a_single_fit_misses(cause):
+    document = HARD[cause]
+    single, result = az.significance(document, search="off"), az.significance(document)
+    assert (single.minimum, result.minimum) == ("single-fit", "lowest-found")
+    assert result.z0 < single.z0 - 0.05
+    model = pyhf_model(document)
+    assert result.q0 == approx(pyhf_q0_at(model, result.null_fit), abs=1e-8)
+    assert result.q0 <= lowest_by_pyhf(model) + 1e-6
+    assert az.significance(document, search="thorough").z0 == approx(result.z0, rel=1e-8)
+
+    message = result.warnings[codes(result).index("several-minima")].message
+    assert f"{single.z0:.4f}" in message and f"{result.z0:.4f}" in message
+    assert ("main" if cause == "one-sided" else "rare") in message
+    assert ("negative-yield" in codes(result)) == (cause == "negative sample")
+
+
+def test_a_single_fit_leaves_a_saddle():
+    document = counting(30, 50, histosys("a", 65, 65))
+    assert abs(az.significance(document, search="off").null_fit["a"]) > 1
+
+
+@pytest.mark.parametrize("cause", CAUSES)
+@pytest.mark.parametrize("seed", range(4))
+def test_generated_workspaces_against_many_starts(cause, seed):
+    document = hard_workspace(cause, seed)
+    assert az.significance(document).z0 <= brute_force_z0(document, 60) + 1e-7
