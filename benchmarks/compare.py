@@ -21,7 +21,10 @@ PYHF = {"numpy": ("numpy", "scipy"), "jax": ("jax", "scipy"), "minuit": ("numpy"
 
 
 def show(name, seconds, z0=None, remark=""):
-    print(f"  {name:34}{1e3 * seconds:11.2f} ms  {'' if z0 is None else f'{z0:.6f}':>10}  {remark}", flush=True)
+    print(
+        f"  {name:34}{1e3 * seconds:11.2f} ms  {'' if z0 is None else f'{z0:.6f}':>10}  {remark}",
+        flush=True,
+    )
 
 
 def in_process(path, rounds):
@@ -44,7 +47,10 @@ def in_process(path, rounds):
 def cold(path, rounds):
     run = partial(subprocess.run, check=True, capture_output=True)
     command = [Path(sys.executable).with_name("pyhf-asymz"), "significance", path]
-    calls = {"ours": partial(run, command), "pyhf": partial(run, [sys.executable, "-c", "import pyhf"])}
+    calls = {
+        "ours": partial(run, command),
+        "pyhf": partial(run, [sys.executable, "-c", "import pyhf"]),
+    }
     (ours, _), (theirs, _) = side_by_side(calls, rounds).values()
     show("whole command, cold", ours, None, f"{ours / theirs:.2f} of 'import pyhf'")
 

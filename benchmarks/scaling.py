@@ -30,7 +30,10 @@ def large_workspace(bins, channels):
             ]
             for k in range(10):
                 shift = yields * rng.normal(0, 0.03, size)
-                data = {"hi_data": (yields + shift).tolist(), "lo_data": (yields - 0.9 * shift).tolist()}
+                data = {
+                    "hi_data": (yields + shift).tolist(),
+                    "lo_data": (yields - 0.9 * shift).tolist(),
+                }
                 modifiers.append((f"shape{k}", "histosys", data))
             named = [dict(zip(("name", "type", "data"), m, strict=True)) for m in modifiers]
             samples.append({"name": f"bkg{index}", "data": yields.tolist(), "modifiers": named})
@@ -83,7 +86,9 @@ def closed_forms():
     ):
         timed = side_by_side({"ours": partial(ours, *points), "bare": partial(bare, *points)}, 7)
         (seconds, _), (reference, _) = timed.values()
-        print(f"{name} over 1e6 points: {1e3 * seconds:.0f} ms, {seconds / reference:.2f} x bare NumPy")
+        print(
+            f"{name} over 1e6 points: {1e3 * seconds:.0f} ms, {seconds / reference:.2f} x bare NumPy"
+        )
 
 
 if __name__ == "__main__":

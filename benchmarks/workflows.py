@@ -22,19 +22,26 @@ def seconds(rounds=3, **calls):
 
 def counting_toys(path, ours=200_000, theirs=200):
     model, data = pyhf_asimov(path)
-    peer = pyhf.infer.calculators.ToyCalculator(data, model, test_stat="q0", ntoys=theirs, track_progress=False)
+    peer = pyhf.infer.calculators.ToyCalculator(
+        data, model, test_stat="q0", ntoys=theirs, track_progress=False
+    )
     a, b, c = seconds(
-        a=partial(az.toys, path, ours), b=partial(az.toys, path, ours // 10), c=partial(peer.distributions, 0.0)
+        a=partial(az.toys, path, ours),
+        b=partial(az.toys, path, ours // 10),
+        c=partial(peer.distributions, 0.0),
     )
     for toys, ours_each in ((ours, a / ours / 2), (ours // 10, b / ours * 5)):
         each = c / theirs / 2
-        print(f"{toys} counting toys: {1e6 * ours_each:.2f} us each; pyhf {1e3 * each:.1f} ms; {each / ours_each:.0f} x")
+        print(
+            f"{toys} counting toys: {1e6 * ours_each:.2f} us each; pyhf {1e3 * each:.1f} ms; {each / ours_each:.0f} x"
+        )
 
 
 def large_toys(path, ours=200, theirs=20):
     model, peer = az.translate(path), nextstat_model(path)
     a, b = seconds(
-        a=partial(az.toys, model, ours), b=partial(nextstat.fit_toys, peer, nextstat_truth(peer), n_toys=theirs)
+        a=partial(az.toys, model, ours),
+        b=partial(nextstat.fit_toys, peer, nextstat_truth(peer), n_toys=theirs),
     )
     # We make two fits for each toy of two hypotheses; NextStat makes one per toy, on all cores.
     a, b = a / ours / 4, b / theirs
@@ -49,7 +56,9 @@ def summary(path):
 def scan(*files):
     run = partial(subprocess.run, check=True, capture_output=True)
     command = [Path(sys.executable).with_name("pyhf-asymz"), "scan", *files]
-    a, b = seconds(5, a=partial(run, command), b=partial(run, [sys.executable, "-c", "import pyhf"]))
+    a, b = seconds(
+        5, a=partial(run, command), b=partial(run, [sys.executable, "-c", "import pyhf"])
+    )
     print(f"scan, whole command: {a:.2f} s; {a / b:.2f} x 'import pyhf'")
 
 

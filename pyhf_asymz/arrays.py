@@ -36,6 +36,11 @@ def marked(indices: Array, size: int) -> Array:
     return mask
 
 
+def dot(one: Array, other: Array) -> Array:
+    """Scalar products along the last axis."""
+    return (one[..., None, :] @ other[..., None])[..., 0, 0]
+
+
 def add_at(indices: Array, values: Array, size: int) -> Array:
     """For each row of `values`, the sums of its columns grouped by `indices`."""
     batch = len(values)

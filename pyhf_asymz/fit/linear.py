@@ -16,6 +16,8 @@ def solve(matrices: Array, vectors: Array) -> Array:
     if matrices.shape[-1] == 1:
         return vectors / matrices
     try:
+        if vectors.shape[-1] > 4 * matrices.shape[-1]:
+            return np.linalg.inv(matrices) @ vectors
         return np.linalg.solve(matrices, vectors)
     except np.linalg.LinAlgError:
         return _Spectrum(matrices, np.abs(diagonal(matrices))).solve(vectors)

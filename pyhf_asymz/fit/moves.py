@@ -66,15 +66,22 @@ def _single_pulls(around: Surroundings, limit: float) -> Moves:
     grid = np.concatenate([-pulls, [0.0], pulls])[:, None]
     # A kink can have a minimum on each side however close, so also try the mirror images.
     alpha = around.x[around.shared]
-    targets = np.vstack([-alpha, -3 * alpha, grid + 0 * alpha])
+    mirrors = np.array([-alpha, -3 * alpha])
     shortest = around.unit * np.append([2e-3, 2e-3], np.full(len(grid), 0.2))[:, None]
-    step, bend = around.shape_steps(targets)
+    targets, (step, bend), ratios = (
+        np.vstack([mirrors, grid + 0 * alpha]),
+        *(
+            np.concatenate([probe(mirrors), probe(grid)], -2)
+            for probe in (around.shape_steps, around.norm_ratios)
+        ),
+    )
     slope, asymmetry = around.shape_sums(around.force)
     balance = step * (slope.sum(0) + around.penalty_slope + step) + bend * asymmetry.sum(0)
+    # A normsys also multiplies what its parameter's histosys adds to the same row.
     rows, columns = around.norm_rows, around.norm_parameters
-    forces = around.row_sums(around.force)[rows] + step.take(columns, 1) * slope[rows, columns]
-    forces += bend.take(columns, 1) * asymmetry[rows, columns]
-    balance += add_at(columns, forces * (around.norm_ratios(targets) - 1), step.shape[1])
+    forces = around.row_sums(around.force)[rows], slope[rows, columns], asymmetry[rows, columns]
+    plain, sloped, bent = (add_at(columns, force * (ratios - 1), len(alpha)) for force in forces)
+    balance += plain + step * sloped + bend * bent
 
     firmness = balance / step**2
     target, parameter = _least_firm(firmness, (np.abs(step) > shortest) & around.alpha, limit)
@@ -124,7 +131,7 @@ class _SampleRays:
         self.worth = worth[rows]
 
         # Per unit of α towards -1 and +1: the relative shift, and the factor's logarithm.
-        step, bend = (part[:, None] for part in around.shape_steps(ENDS))
+        step, bend = around.shape_steps(ENDS)[:, :, None]
         slope, asymmetry = around.shape_sums(weights)[:, rows] / worth[rows, None]
         per_unit = around.alpha / np.maximum(np.abs(step), 0.5)
         shift = (step * slope + bend * asymmetry) * per_unit

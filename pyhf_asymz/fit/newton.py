@@ -20,7 +20,8 @@ from pyhf_asymz.likelihood.derivatives import Derivatives
 
 MAX_SWEEPS = 600
 _TOLERANCE = 1e-11
-_CLOSE = 1e-5
+# Within this share of the value, one exact step finishes a fit.
+_CLOSE = 3e-5
 _ROUNDINGS = 10.0 ** -np.arange(1, 10)
 
 _RUNNING, _CONVERGED, _STOPPED = range(3)
@@ -28,8 +29,9 @@ _RUNNING, _CONVERGED, _STOPPED = range(3)
 _DESCEND, _FINISH, _ESCAPE, _RESTART = range(4)
 
 Bounds = tuple[Array, Array]
-GiveUp = Callable[[Array, Array, Array, Array], Array]
-"""From the points, values, expected gains and step counts of running fits, which to stop."""
+GiveUp = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
+"""From running fits' next points, values, expected gains and step counts: which are useless,
+and end with an infinite value, and which have gone far enough."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def minimise(
     With `verify`, the exact Hessian must confirm that a fit has not ended on a saddle.
     """
     limits = bounds or (likelihood.constraints.lower, likelihood.constraints.upper)
-    lower, upper = (np.broadcast_to(limit, starts.shape) for limit in limits)
+    lower, upper = (limit + np.zeros(starts.shape) for limit in limits)
     data = data if len(data) == len(starts) else data.repeated(len(starts))
     fits = Fits(np.empty(starts.shape), np.empty(len(starts)), np.empty(len(starts), bool))
     with one_thread(), np.errstate(all="ignore"):
@@ -121,7 +123,7 @@ class _Run:
         lower, upper = self.lower, self.upper
         for sweep in range(MAX_SWEEPS):
             self._sweep()
-            if self.status.any() or sweep == MAX_SWEEPS - 1:
+            if np.count_nonzero(self.status) or sweep == MAX_SWEEPS - 1:
                 at = self.number
                 x[at], value[at], status[at] = self.x, self.value, self.status
                 if self.status.all():
@@ -152,20 +154,20 @@ class _Run:
         # Leaving a saddle must gain something real; any other step may lose to rounding.
         allowance = np.where(self.purpose == _ESCAPE, -1, 0.01) * self.tolerance
         accepted = drop + 1e-4 * self.length * self.slope + allowance > 0
-        if not accepted.all():
+        if np.count_nonzero(accepted) < len(accepted):
             self._shorten(~accepted, drop)
-        np.copyto(self.x, trial, where=accepted[:, None])
-        np.copyto(self.value, value, where=accepted)
+            trial[~accepted], value[~accepted] = self.x[~accepted], self.value[~accepted]
+        self.x, self.value = trial, value
 
-        if (last := accepted & (self.purpose == _FINISH)).any():
+        if np.count_nonzero(last := accepted & (self.purpose == _FINISH)):
             # A last step that gains what was predicted leaves only a negligible cubic term.
             done = last & ((drop - self.gain) ** 2 <= 0.2 * self.tolerance * self.gain)
             self.status[done] = _CONVERGED
             accepted &= ~done
         for exact, chosen in ((False, accepted & ~self.exact), (True, accepted & self.exact)):
-            if chosen.all():
+            if (count := np.count_nonzero(chosen)) == len(chosen):
                 self._plan(slice(None), point, drop, exact)
-            elif chosen.any():
+            elif count:
                 self._plan(chosen, point.take(chosen), drop[chosen], exact)
 
     def _plan(self, fits: Array | slice, point: Point, drop: Array, exact: bool) -> None:
@@ -173,7 +175,7 @@ class _Run:
         data, value, length = self.data[fits], self.value[fits], self.length[fits]
         ratio = self.ratio[fits]
         ratio = np.maximum(ratio + length[:, None] * self.ratio_change[fits], ratio / 20)
-        if (afresh := self.purpose[fits] > _FINISH).any():
+        if np.count_nonzero(afresh := self.purpose[fits] > _FINISH):
             actual = np.where(data.counts > 0, data.counts / point.rates, 0.0)
             ratio = np.where(afresh[:, None], actual, ratio)
         at = Derivatives(self.likelihood, point, data, ratio)
@@ -190,39 +192,36 @@ class _Run:
         close = np.minimum(_CLOSE * np.abs(value), 1e-3)
         steps, shrinkage = self.steps[fits] + 1, step.gain / self.gain[fits]
 
-        self.x[fits], self.direction[fits], self.slope[fits] = (
-            step.origin,
-            step.direction,
-            step.slope,
-        )
+        self.x[fits], self.direction[fits] = step.origin, step.direction
+        self.slope[fits] = step.slope
         self.gain[fits], self.fraction[fits] = step.gain, step.fraction
         self.stiffness[fits], self.damping[fits] = step.stiffness, damping
         self.ratio[fits], self.ratio_change[fits] = ratio, step.ratio_change
         self.length[fits], self.steps[fits], self.tolerance[fits] = 1.0, steps, tolerance
+        self.purpose[fits] = _DESCEND
         if exact:
-            last = settled & (step.gain < close) & (step.stride < 0.01)
-            self.purpose[fits] = np.where(last, _FINISH, _DESCEND)
+            self.purpose[fits] += _FINISH * (settled & (step.gain < close) & (step.stride < 0.01))
             if step.escape is not None:
                 arrived = self._leave_saddles(fits, step.escape, arrived)
+        elif self.give_up:
+            gain = np.where(damping, np.inf, step.gain)
+            useless, enough = self.give_up(step.origin + step.direction, value, gain, steps)
+            self.status[fits] = _STOPPED * (useless | enough)
+            self.value[fits] = np.where(useless, np.inf, value)
         else:
-            self.purpose[fits] = _DESCEND
             slow = (steps > 3) & (shrinkage > 0.3) & (shrinkage < 1) & (damping == 0) | (steps > 15)
             near = arrived | ((steps > 1) & (step.gain * shrinkage < close))
-            self.exact[fits] = (slow & (self.give_up is None)) | (near & self.verify)
+            self.exact[fits] = slow | (near & self.verify)
             arrived &= not self.verify
-        # The last step is too small to be worth evaluating, but it sharpens the parameters.
-        sharper = np.where((arrived & (step.stride < 1e-4))[:, None], step.direction, 0.0)
-        self.x[fits] = step.origin + sharper
-        status = np.where(arrived, _CONVERGED, _RUNNING)
-        if self.give_up:
-            hopeless = self.give_up(step.origin, value, np.where(damping, np.inf, step.gain), steps)
-            status[hopeless & ~arrived] = _STOPPED
-        self.status[fits] = status
+        if np.count_nonzero(arrived):
+            # The last step is too small to be worth evaluating, but it sharpens the parameters.
+            self.x[fits] += step.direction * (arrived & (step.stride < 1e-4))[:, None]
+            self.status[fits] = np.where(arrived, _CONVERGED, self.status[fits])
 
     def _adapted_damping(self, fits: Array | slice, drop: Array) -> Array:
         """Damp the model so that it proposes what the last step had to be cut to, or relax it."""
         taken, damping = self.fraction[fits] * self.length[fits], self.damping[fits]
-        if taken.min() > 0.4 and not damping.any():
+        if not (np.count_nonzero(damping) or np.count_nonzero((taken <= 0.4) & (taken > 0))):
             return damping
         stiffness = self.stiffness[fits]
         quality = drop / (-self.slope[fits] * self.length[fits] / 2)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, dot
 from pyhf_asymz.fit.linear import FLAT, Definite, holding, solve
 from pyhf_asymz.likelihood.derivatives import Derivatives, diagonal
 
@@ -12,10 +12,12 @@ from pyhf_asymz.likelihood.derivatives import Derivatives, diagonal
 _FLAT_IN_BIN_SPACE = 1e-8
 
 
-def _padding(at: Derivatives, curvature: Array) -> tuple[Array, Array]:
+def _padding(at: Derivatives, curvature: Array) -> tuple[Array, Array | float]:
     """The curvature that the bins give each parameter, and what it lacks for a finite step."""
     shared = (at.weight[:, None] @ at.jacobian**2)[:, 0]
     from_bins = at.layout.joined(shared, at.weight[..., None] * at.local_jacobian**2)
+    if not at.has_empty_bins:
+        return from_bins, 1e-200
     # With only empty bins to hold it, a free factor has a slope but no curvature at all.
     needed = np.abs(at.gradient) / (100 * (1 + np.abs(at.point.x)))
     return from_bins, np.maximum(needed - from_bins - curvature, 0) + 1e-200
@@ -63,8 +65,8 @@ class GaussNewton:
 
         # Local parameters shift their bin and widen it, and so drop out.
         reach = layout.local_part(inverse) * at.local_jacobian
-        weight = weight / (1 + weight * np.einsum("tbg,tbg->tb", reach, at.local_jacobian))
-        shift = np.einsum("tbg,tbg->tb", reach, layout.local_part(gradient))
+        weight = weight / (1 + weight * dot(reach, at.local_jacobian))
+        shift = dot(reach, layout.local_part(gradient))
         shared = shared - ((weight * shift)[:, None] @ at.jacobian)[:, 0]
         step = -self._solve_shared(shared[..., None], weight, inverse[:, : layout.n_shared])
         force = weight * ((at.jacobian @ step)[..., 0] - shift)
@@ -110,7 +112,7 @@ class Newton:
         own = _constraint_curvature(at)
         from_bins, padding = _padding(at, own)
         self.scale = own + from_bins + padding
-        padding += FLAT * self.scale + damping
+        padding = padding + FLAT * self.scale + damping
         diagonal(self.hessian.shared)[...] += padding[:, : layout.n_shared]
         diagonal(self.hessian.local)[...] += layout.local_part(padding)
         self.escape = np.zeros_like(own)

@@ -93,8 +93,9 @@ class _Search:
         for x, value in zip(fits.x[fits.converged], fits.value[fits.converged], strict=True):
             if not (np.abs(self.value - value) <= 1e-8 * abs(value) + 1e-14).any():
                 at = np.searchsorted(self.value, value)
-                self.x, self.value = np.insert(self.x, at, x, 0), np.insert(self.value, at, value)
-                self.explored = np.insert(self.explored, at, False)
+                self.x = np.concatenate([self.x[:at], [x], self.x[at:]])
+                self.value = np.concatenate([self.value[:at], [value], self.value[at:]])
+                self.explored = np.concatenate([self.explored[:at], [False], self.explored[at:]])
 
     def rescue(self, start: Array) -> None:
         """After a failed fit, try again from points nearby."""
@@ -187,10 +188,12 @@ class _Search:
         if chosen:
             self.record(minimise(likelihood, data, scouts.x[np.array(chosen)], bounds))
 
-    def _seen_enough(self, x: Array, value: Array, gain: Array, steps: Array) -> Array:
+    def _seen_enough(
+        self, x: Array, value: Array, gain: Array, steps: Array
+    ) -> tuple[Array, Array]:
         far_above = value - 20 * gain > self.value[0] + _MARGIN
         nearly_there = gain < 1e-4 * min(abs(self.value[0]), 10)
-        return self._is_known(x, value) | (steps > 3) & (far_above | nearly_there) | (steps > 60)
+        return self._is_known(x, value), (steps > 3) & (far_above | nearly_there) | (steps > 60)
 
     def _is_known(self, x: Array, value: Array) -> Array:
         """Whether each fit is only on its way back to a known minimum."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, dot
 from pyhf_asymz.fit.quadratic import GaussNewton, Newton
 from pyhf_asymz.likelihood.core import Data
 from pyhf_asymz.likelihood.derivatives import Derivatives
@@ -30,10 +30,6 @@ class Step(NamedTuple):
     escape: Array | None
 
 
-def _dot(one: Array, other: Array) -> Array:
-    return np.einsum("ti,ti->t", one, other)
-
-
 def propose(
     at: Derivatives, data: Data, bounds: tuple[Array, Array], damping: Array, exact: bool
 ) -> Step:
@@ -50,13 +46,14 @@ def propose(
     below, above, unit = lower - x, upper - x, 1 + np.abs(x)
     movable = lower < upper
     free = movable & (np.where(gradient > 0, below, above) != 0)
-    extra = damping[:, None] / unit**2 if damping.any() else 0.0
+    extra = damping[:, None] / unit**2 if np.count_nonzero(damping) else 0.0
     model = Newton(at, extra) if exact else GaussNewton(at, extra)
     ideal = model.step(gradient, free)
     escape = model.escape if isinstance(model, Newton) and model.escape.any() else None
-    gain = _dot(gradient, ideal) / -2
+    gain = dot(gradient, ideal) / -2
 
-    if (poisson := likelihood.constraints.poisson).size:
+    poisson = likelihood.constraints.poisson
+    if poisson.size and (ideal + 0.9 * x).take(poisson, 1).min() < 0:
         # ln γ is steep near 0, and the way back from there is long.
         floor = np.where(data.centres[:, poisson] > 0, -0.9 * x[:, poisson], -np.inf)
         below[:, poisson] = np.maximum(below[:, poisson], floor)
@@ -75,8 +72,8 @@ def propose(
         stride[released.any(1)] = np.inf
     if direction is not ideal:
         stride[(np.abs(direction - ideal) > 1e-12 * unit).any(1)] = np.inf
-    slope = _dot(gradient, direction)
-    stiffness = -slope * fraction / (_dot(strides, strides) + 1e-300)
+    slope = dot(gradient, direction)
+    stiffness = -slope * fraction / (dot(strides, strides) + 1e-300)
     return Step(
         x,
         direction * shrink,
@@ -103,7 +100,7 @@ def _within(
     for _ in range(_PINNING_ROUNDS):
         inside = np.minimum(np.maximum(direction, below), above)
         crossing = inside != direction
-        if not crossing.any():
+        if not np.count_nonzero(crossing):
             break
         free = free & ~crossing
         pinned = inside * ~free
@@ -117,8 +114,8 @@ def _within(
     ideal = ideal * (room != 0)
     fraction = np.fmin.reduce(np.where(ideal != 0, room / ideal, 1.0), 1, initial=1.0)
     cut = ideal * fraction[:, None]
-    rises = [_dot(gradient + model.times(step) / 2, step) for step in (direction, cut)]
-    better = (_dot(gradient, direction) < 0) & (rises[0] <= rises[1])
+    rises = [dot(gradient + model.times(step) / 2, step) for step in (direction, cut)]
+    better = (dot(gradient, direction) < 0) & (rises[0] <= rises[1])
     return np.where(better[:, None], direction, cut), np.where(better, 1.0, fraction)
 
 

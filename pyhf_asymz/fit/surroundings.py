@@ -86,16 +86,19 @@ class Surroundings:
         sums = add_at(layout.shape_position, cells * np.array(links.data), size)
         return sums.reshape(2, layout.n_rows, layout.n_shared)
 
-    def shape_steps(self, targets: Array) -> tuple[Array, Array]:
+    def shape_steps(self, targets: Array) -> Array:
         """The change of α and of its bend on the way to targets by (target, parameter)."""
         alpha, bend = self.x[self.shared], self.layout.response.bend
-        return targets - alpha, bend(targets)[0] - bend(alpha)[0]
+        return np.array([targets - alpha, bend(targets)[:, 0] - bend(alpha[None])[:, 0]])
 
     def norm_ratios(self, targets: Array) -> Array:
         """Each normsys factor at each target over its present value, by (target, use)."""
-        alpha = np.broadcast_to(targets, (len(targets), self.layout.n_shared))
-        factors = self.layout.norm_factors(alpha.take(self.norm_parameters, 1), 1)[:, 0]
-        return factors / self.point.row_factors[0, : self.layout.n_norms]
+        factors = self.layout.norm_factors
+        if targets.shape[1] == 1:
+            values = factors.on_grid(targets[:, 0])
+        else:
+            values = factors(targets.take(self.norm_parameters, 1), 1)[:, 0]
+        return values / self.point.row_factors[0, : self.layout.n_norms]
 
     @cached_property
     def log_ratios_at_ends(self) -> Array:

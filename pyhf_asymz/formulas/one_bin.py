@@ -15,7 +15,8 @@ from pyhf_asymz.likelihood.deviance import log_gap
 
 
 def signal_bin_q0(s: Array, b: Array, excess: Array) -> Array:
-    return 2 * (s * np.log1p(excess) - b * log_gap(excess))
+    logarithm = np.log1p(excess)
+    return 2 * (s * logarithm - b * log_gap(excess, logarithm))
 
 
 def control_relief(m: Array, share: Array) -> Array:

@@ -11,6 +11,7 @@ from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.translator.compiled import Compiled
 
 LOW_COUNT = 5.0
+_NEGATIVE_SHARE = 0.1
 
 
 def null_fit_notices(fit: NullFit) -> list[Notice]:
@@ -22,7 +23,7 @@ def null_fit_notices(fit: NullFit) -> list[Notice]:
     return [
         *_several_minima(fit),
         *bound_notices(fit.compiled, fit.values, what),
-        *negative_yield_notices(fit.compiled, fit.values, what),
+        *(negative_yield_notices(fit.compiled, fit.values, what) if _dips(fit) else []),
         *_low_count(fit),
     ]
 
@@ -56,7 +57,9 @@ def negative_yield_notices(compiled: Compiled, values: Array, what: str) -> list
     rates = np.abs(compiled.rates(values))[terms.cell_bin]
     before = terms.yields(compiled.at_strength(0))
     is_signal = (before == 0) & (terms.yields(compiled.at_strength(1)) != 0)
-    cells = np.flatnonzero((yields < np.minimum(-0.1 * rates, -1e-3)) & (before >= 0) & ~is_signal)
+    cells = np.flatnonzero(
+        (yields < np.minimum(-_NEGATIVE_SHARE * rates, -1e-3)) & (before >= 0) & ~is_signal
+    )
     if not cells.size:
         return []
     places = listing(
@@ -72,6 +75,12 @@ def negative_yield_notices(compiled: Compiled, values: Array, what: str) -> list
         "is not physical. Review the systematics and factor bounds of those samples."
     )
     return [Notice("negative-yield", message)]
+
+
+def _dips(fit: NullFit) -> bool:
+    """A quick look, in the compiled arrays, at whether any yield could be worth that warning."""
+    points = (each.part.likelihood.at(each.x[None], 1) for each in fit.parts if each.x.size)
+    return any((point.yields < -_NEGATIVE_SHARE * point.rates[..., None]).any() for point in points)
 
 
 def _several_minima(fit: NullFit) -> list[Notice]:

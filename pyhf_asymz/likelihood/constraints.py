@@ -90,7 +90,7 @@ class Constraints:
         pull = x - centres
         total = (pull * pull) @ self.weight
         if self.poisson.size:
-            total += deviance(centres[:, self.poisson], x[:, self.poisson]) @ self.tau
+            total += deviance(centres.take(self.poisson, 1), x.take(self.poisson, 1)) @ self.tau
         if self.precision is not None:
             shared = pull[:, : self.n_shared]
             total += ((shared @ self.precision) * shared).sum(1)
@@ -99,12 +99,13 @@ class Constraints:
     def derivatives(self, x: Array, centres: Array) -> tuple[Array, Array]:
         """The penalty's gradient, and its diagonal curvature apart from 2·`precision`."""
         pull = x - centres
-        gradient = 2 * self.weight * pull
-        curvature = np.tile(2 * self.weight, (len(x), 1))
+        curvature = (2 * self.weight)[None].repeat(len(x), 0)
         if self.poisson.size:
-            gamma = x[:, self.poisson]
-            gradient[:, self.poisson] = 2 * self.tau * pull[:, self.poisson] / gamma
-            curvature[:, self.poisson] = 2 * self.tau * centres[:, self.poisson] / gamma**2
+            gamma = x.take(self.poisson, 1)
+            curvature[:, self.poisson] = secant = 2 * self.tau / gamma
+        gradient = curvature * pull
+        if self.poisson.size:
+            curvature[:, self.poisson] = secant * centres.take(self.poisson, 1) / gamma
         if self.precision is not None:
             gradient[:, : self.n_shared] += 2 * pull[:, : self.n_shared] @ self.precision
         return gradient, curvature

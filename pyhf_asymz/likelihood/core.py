@@ -129,7 +129,8 @@ class Likelihood:
             factors[:, : layout.n_norms] = norms[:, 0]
         rows = np.ones((batch, layout.n_rows))
         if factors.size:
-            factors[factors == 0] = _ZERO
+            if np.count_nonzero(factors) < factors.size:
+                factors[factors == 0] = _ZERO
             ordered = factors.take(layout.by_row, 1)
             rows[:, layout.linked_rows] = np.multiply.reduceat(ordered, layout.row_starts, 1)
         scale = layout.on_cells(rows)
@@ -142,7 +143,7 @@ class Likelihood:
         bend, shapes = nothing, layout.nominal
         if layout.n_shapes:
             alpha = x[:, layout.shaping]
-            bend = np.stack(layout.response.bend(alpha), 1)
+            bend = layout.response.bend(alpha)
             matrix = layout.shapes.reshape(-1, 2 * layout.n_shapes)
             shifts = np.concatenate([alpha, bend[:, 0]], 1) @ matrix.T
             shapes = shapes + shifts.reshape(scale.shape)
@@ -152,7 +153,7 @@ class Likelihood:
         if layout.floors is not None:
             cells, gate, cell_stiffness = clip(yields, layout.floors, self.rounding)
             scale, yields = scale * gate, yields * gate
-        rates = np.einsum("tbs->tb", cells)
+        rates = cells @ layout.slot_ones
         rates[np.abs(rates) < 1e20 * _ZERO] = 0
         if layout.clip_bin is not None:
             rates, gate, bin_stiffness = clip(rates, layout.clip_bin, self.rounding)

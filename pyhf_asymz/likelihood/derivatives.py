@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, add_at
+from pyhf_asymz.arrays import Array, add_at, dot
 from pyhf_asymz.likelihood.core import Data, Likelihood, Point
 
 
@@ -41,11 +41,14 @@ class Derivatives:
         self.tie = likelihood.constraints.tie
         batch = len(point.x)
 
-        filled = data.counts > 0
-        self.inverse_rates = filled / np.where(filled, point.rates, 1.0)
+        self.has_empty_bins = np.count_nonzero(data.counts) < data.counts.size
+        rates = (
+            np.where(data.counts > 0, point.rates, np.inf) if self.has_empty_bins else point.rates
+        )
+        self.inverse_rates = 1 / rates
         self.actual_ratio = data.counts * self.inverse_rates
         self.ratio = self.actual_ratio if ratio is None else ratio
-        self.force = 2 * (1 - self.ratio)
+        self.force = 2 - 2 * self.ratio
         self.weight = 2 * self.ratio * self.inverse_rates
         if likelihood.rounding and layout.clip_bin is not None:
             self.weight += np.maximum(self.force, 0) * point.bin_stiffness
@@ -63,11 +66,10 @@ class Derivatives:
         )
         self.jacobian = jacobian[:, :, 0]
         self._local_slopes = layout.carries / point.gammas[..., None]
-        self.local_jacobian = np.einsum("tbgs,tbs->tbg", self._local_slopes, point.yields)
+        self.local_jacobian = (self._local_slopes @ point.yields[..., None])[..., 0]
 
-        force = np.where(filled, 2 * (point.rates - data.counts) * self.inverse_rates, 2.0)
         gradient, self.stiffness = likelihood.constraints.derivatives(point.x, data.centres)
-        self.gradient = gradient + self.from_bins(force)
+        self.gradient = gradient + self.from_bins(2 - 2 * self.actual_ratio)
 
     def from_bins(self, values: Array) -> Array:
         """Jᵀ·values."""
@@ -77,7 +79,7 @@ class Derivatives:
     def rate_change(self, step: Array) -> Array:
         """J·step."""
         shared = (self.jacobian @ step[:, : self.layout.n_shared, None])[..., 0]
-        return shared + np.einsum("tbg,tbg->tb", self.local_jacobian, self.layout.local_part(step))
+        return shared + dot(self.local_jacobian, self.layout.local_part(step))
 
     def _differentiate(self, yields: Array, scale: Array) -> tuple[Array, Array]:
         """The shared parameters' derivatives of several weighted sums over each bin's cells.

@@ -10,9 +10,9 @@ from pyhf_asymz.arrays import Array
 _SERIES_BELOW = 2e-3
 
 
-def log_gap(u: Array) -> Array:
+def log_gap(u: Array, log1p: Array | None = None) -> Array:
     """u - ln(1 + u) for an array of u > -1, which is about u²/2 for small u."""
-    gap = u - np.log1p(u)
+    gap = u - (np.log1p(u) if log1p is None else log1p)
     small = np.abs(u) < _SERIES_BELOW
     if small.any():
         u = u[small]
@@ -25,11 +25,15 @@ def deviance(counts: Array, rates: Array, excess: Array | None = None) -> Array:
 
     As in pyhf, an empty bin gives 2ν whatever the sign of ν; any other gives ∞ unless ν > 0.
     """
-    if excess is None:
-        excess = rates - counts
     with np.errstate(all="ignore"):
-        u = excess / counts
-        half = counts * log_gap(u)
+        if excess is None:
+            # The subtraction has cost as many digits as log1p loses, so the series is no help.
+            excess = rates - counts
+            u = excess / counts
+            half = counts * (u - np.log1p(u))
+        else:
+            u = excess / counts
+            half = counts * log_gap(u)
         # Far below the count 1 + u has lost its digits, and in an empty bin u is not finite.
         if u.size and not (u.min() > -0.999 and u.max() < np.inf):
             direct = np.where(rates > 0, excess - counts * np.log(rates / counts), np.inf)

@@ -42,6 +42,7 @@ class Layout:
 
         self.nominal = np.zeros((self.n_bins, self.n_slots))
         self.nominal.ravel()[grid_cell[cells]] = terms.nominal[cells]
+        self.slot_ones = np.ones(self.n_slots)
         self.floors = None
         if terms.clip_sample is not None:
             self.floors = np.full(self.nominal.shape, -limits.MAGNITUDE)

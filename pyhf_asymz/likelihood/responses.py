@@ -31,6 +31,19 @@ _CODE4 = (
 )
 
 
+def _with_derivatives(coefficients: Array) -> Array:
+    """The map from hi and lo's value, slope and curvature to (power of α, order of derivative)."""
+    even_and_odd = np.kron(np.eye(3), [[0.5, 0.5], [0.5, -0.5]])
+    value = np.vstack([np.zeros(6), coefficients @ even_and_odd])
+    derivative = np.diag(np.arange(1, 7), 1)
+    return np.stack([value, derivative @ value, derivative @ derivative @ value], 1).reshape(21, 6)
+
+
+_CODE4_WITH_DERIVATIVES = _with_derivatives(_CODE4)
+# code4p's bend over α², its slope over α, and its curvature (columns), in powers of α² (rows).
+_CODE4P = np.array([[15, 30, 30], [-10, -40, -120], [3, 18, 90]])[..., None] / 8
+
+
 @dataclass(frozen=True)
 class Response:
     """The interpolation of normsys and of histosys: a pyhf code or a weight function's name."""
@@ -44,20 +57,23 @@ class Response:
         """Whether a normsys acts as a power of its factors, which must then be positive."""
         return self.normsys not in STEPS
 
-    def bend(self, alpha: Array) -> Curve:
-        """The even part of a histosys response."""
-        return _bend(self.histosys, alpha, self.kappa)
+    def bend(self, alpha: Array) -> Array:
+        """The even part of a histosys response; see `bend`."""
+        return bend(self.histosys, alpha, self.kappa)
 
 
-def _bend(code: str, alpha: Array, kappa: float) -> Curve:
-    if code == "code4p":
-        # At |α| = 1 the polynomial has the slope and curvature of |α|, so clipping joins them.
-        x = np.minimum(np.maximum(alpha, -1.0), 1.0)
-        x2 = x * x
-        value = x * alpha * (1.875 + x2 * (0.375 * x2 - 1.25))
-        return value, x * (3.75 + x2 * (2.25 * x2 - 5)), 3.75 + x2 * (11.25 * x2 - 15)
-    sign, slope, curvature = step("heaviside" if code == "code0" else code, alpha, kappa)
-    return alpha * sign, sign + alpha * slope, 2 * slope + alpha * curvature
+def bend(code: str, alpha: Array, kappa: float) -> Array:
+    """From α by (batch, parameter), the bend and its derivatives by (batch, order, parameter)."""
+    if code != "code4p":
+        sign, slope, curvature = step("heaviside" if code == "code0" else code, alpha, kappa)
+        return np.stack([alpha * sign, sign + alpha * slope, 2 * slope + alpha * curvature], 1)
+    # At |α| = 1 the polynomial has the slope and curvature of |α|, so clipping joins them.
+    x = np.minimum(np.maximum(alpha, -1.0), 1.0)
+    square = (x * x)[:, None]
+    curve = (_CODE4P[2] * square + _CODE4P[1]) * square + _CODE4P[0]
+    curve[:, 0] *= x * alpha
+    curve[:, 1] *= x
+    return curve
 
 
 def split_shifts(hi: Array, nominal: Array | float, lo: Array) -> tuple[Array, Array]:
@@ -86,21 +102,27 @@ class NormFactors:
 
     def _code4_polynomials(self, hi: Array, lo: Array) -> Array:
         """Coefficients by power of α, order of derivative and use."""
-        right = np.array([hi - 1, hi * self.up, hi * self.up**2])
-        left = np.array([lo - 1, lo * self.down, lo * self.down**2])
-        parts = np.stack([right + left, right - left], 1).reshape(6, len(hi)) / 2
-        polynomials = np.zeros((7, 3, len(hi)))
-        polynomials[0, 0], polynomials[1:, 0] = 1, _CODE4 @ parts
-        for order in (1, 2):
-            polynomials[:-1, order] = np.arange(1, 7)[:, None] * polynomials[1:, order - 1]
+        sides = [hi - 1, lo - 1, hi * self.up, lo * self.down, hi * self.up**2, lo * self.down**2]
+        polynomials = (_CODE4_WITH_DERIVATIVES @ np.array(sides)).reshape(7, 3, len(hi))
+        polynomials[0, 0] = 1
         return polynomials
+
+    def on_grid(self, pulls: Array) -> Array:
+        """The factors by (pull, use) where every use has the same α, which is far quicker."""
+        if self.response.normsys != "code4":
+            return self(np.repeat(pulls[:, None], len(self.curved), 1), 1)[:, 0]
+        factors = pulls[:, None] ** np.arange(7) @ self.polynomials[:, 0]
+        for outside, rate in ((pulls > 1, self.up), (pulls < -1, self.down)):
+            factors[outside] = np.exp(pulls[outside, None] * rate)
+        return factors
 
     def __call__(self, alpha: Array, orders: int = 3) -> Array:
         """From α by (batch, use), the value and derivatives by (batch, order, use)."""
         if not self.response.exponential:
-            bend = np.stack(_bend(self.response.normsys, alpha, self.response.kappa)[:orders], 1)
-            line = np.stack([1 + self.slope * alpha, self.slope + 0 * alpha, 0 * alpha][:orders], 1)
-            return line + self.asymmetry * bend
+            factors = self.asymmetry * bend(self.response.normsys, alpha, self.response.kappa)
+            factors[:, 0] += 1 + self.slope * alpha
+            factors[:, 1] += self.slope
+            return factors[:, :orders]
         if self.response.normsys == "code1":
             return np.stack(_exponential(alpha, self.up, self.down)[:orders], 1)
 
@@ -110,10 +132,10 @@ class NormFactors:
             factors += coefficient
             factors *= alpha3
         factors += polynomials[0]
-        outside = np.flatnonzero(np.abs(alpha) >= 1)
+        outside = (np.abs(alpha) > 1).ravel().nonzero()[0]
         if outside.size:
             fit, use = np.divmod(outside, alpha.shape[1])
-            curve = _exponential(alpha.ravel()[outside], self.up[use], self.down[use])
+            curve = _exponential(alpha[fit, use], self.up[use], self.down[use])
             for order in range(orders):
                 factors[fit, order, use] = curve[order]
         return factors

@@ -8,6 +8,7 @@ A row is one sample in one channel, and a cell is one bin of a row.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -57,6 +58,10 @@ class Terms:
     @property
     def clipped(self) -> bool:
         return self.clip_sample is not None or self.clip_bin is not None
+
+    @cached_property
+    def _systematics(self) -> Array:
+        return np.flatnonzero(np.bincount(np.append(self.shapes.parameter, self.norms.parameter)))
 
     def yields(self, values: Array) -> Array:
         """Each cell's yield at these parameter values, before any clipping."""
@@ -121,11 +126,12 @@ class Terms:
         moved = chosen & (values != 0)
         shift: Array = np.zeros(len(self.nominal))
         row_scale = np.ones(self.n_rows)
-        if len(shapes := self.shapes[moved[self.shapes.parameter]]):
+        pulled = moved[self._systematics].any()
+        if pulled and len(shapes := self.shapes[moved[self.shapes.parameter]]):
             alpha, (slope, asymmetry) = values[shapes.parameter], shapes.data
-            shifts = slope * alpha + asymmetry * self.response.bend(alpha)[0]
+            shifts = slope * alpha + asymmetry * self.response.bend(alpha[None])[0, 0]
             shift = np.bincount(shapes.target, shifts, len(shift))
-        if len(norms := self.norms[moved[self.norms.parameter]]):
+        if pulled and len(norms := self.norms[moved[self.norms.parameter]]):
             factors = NormFactors(self.response, *norms.data)(values[None, norms.parameter], 1)
             np.multiply.at(row_scale, norms.target, factors[0, 0])
         plain = np.where(chosen, values, 1.0)

@@ -51,13 +51,14 @@ class Compiled:
     def signal_and_background(self, truth: Array) -> tuple[Array, Array]:
         """What the POI adds at the true point, and what is there without it."""
         terms, null = self.terms, self.at_strength(0, truth)
-        background = self.rates(null)
         if terms.clipped:
+            background = self.rates(null)
             return self.rates(truth) - background, background
         # Cell by cell, a tiny signal is not lost in the rounding of a large background.
         with np.errstate(all="ignore"):
-            added = terms.yields(truth) - terms.yields(null)
-        return np.bincount(terms.cell_bin, added, len(background)), background
+            without = terms.yields(null)
+            added = terms.yields(truth) - without
+        return np.bincount(terms.cell_bin, added), np.bincount(terms.cell_bin, without)
 
     @cached_property
     def _absorbed(self) -> Array:

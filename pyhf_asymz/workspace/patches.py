@@ -54,18 +54,18 @@ def apply_patch(document: Any, operations: list[dict[str, Any]], measurement: st
                 for key in _pointer_keys(operation)
             }
             verb, path = operation["op"], pointers["path"]
+            steps = [{**operation, **pointers}]
+            if "from" in pointers:
+                # As a removal and an addition, since taking a value out can shift the path to
+                # its new place, and a copy can share the value until either is changed.
+                value = jsonpointer.resolve_pointer(document, pointers["from"])
+                steps = [{"op": "remove", "path": pointers["from"]}] * (verb == "move")
+                steps.append({"op": "add", "path": path, "value": value})
             if verb == "copy":
-                copied += _size(jsonpointer.resolve_pointer(document, pointers["from"]))
+                private.clear()
+                copied += _size(value)
                 remedy = "Check the patch for operations that copy their own result."
                 limits.enforce(copied, limits.COPIED_VALUES, "or more copied values", remedy)
-            steps = [{**operation, **pointers}]
-            if verb == "move":
-                # Taking the value out can shift the path to its new place.
-                value = jsonpointer.resolve_pointer(document, pointers["from"])
-                steps = [
-                    {"op": "remove", "path": pointers["from"]},
-                    {"op": "add", "path": path, "value": value},
-                ]
             for step in steps:
                 parents = jsonpointer.JsonPointer(step["path"]).parts[:-1]
                 document = _unshared(document, parents, private)

@@ -97,7 +97,7 @@ def _unzip(raw: bytes) -> bytes:
 def _decode(raw: bytes) -> str:
     encoding = json.detect_encoding(raw)
     try:
-        return raw.decode(encoding).lstrip("\ufeff")
+        return raw.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(

@@ -1,0 +1,86 @@
+import copy
+import json
+
+import jsonpatch
+import pyhf
+import pytest
+from builders import *
+from pytest import approx
+
+import pyhf_asymz as az
+from pyhf_asymz.workspace.patches import apply_patch
+
+BACKGROUND, PATCHSET = DILEPTON / "background.json", DILEPTON / "patchset.json"
+POINT = {"patchset": PATCHSET, "patch_name": "chargino_400_100"}
+
+
+def test_a_patchset_equals_pyhfs():
+    background, patchset = (
+        json.loads(BACKGROUND.read_text()),
+        pyhf.PatchSet(json.loads(PATCHSET.read_text())),
+    )
+    expected = az.significance(patchset.apply(background, POINT["patch_name"])).z0
+    assert az.significance(BACKGROUND, **POINT).z0 == expected
+    assert (
+        az.significance(pyhf.Workspace(background), **POINT | {"patchset": patchset}).z0 == expected
+    )
+    assert az.significance(background, patches=patchset[POINT["patch_name"]]).z0 == expected
+
+
+def test_the_digest_is_of_the_content_not_of_the_bytes(save):
+    background = json.loads(BACKGROUND.read_text())
+    reformatted = save(json.dumps(background, sort_keys=True).encode("utf-16"))
+    expected = az.significance(reformatted, **POINT).z0
+    background["observations"][0]["data"][0] += 1
+    with pytest.raises(az.InputError, match=r"digest.*--no-verify"):
+        az.significance(background, **POINT)
+    assert az.significance(background, verify=False, **POINT).z0 == expected
+
+
+def test_every_operation_equals_jsonpatch_and_spares_the_original():
+    document = random_workspace(1)
+    patch = [
+        {"op": "add", "path": "/channels/1/samples/-", "value": sample("new", [1])},
+        {"op": "copy", "from": "/channels/0", "path": "/channels/-"},
+        {"op": "move", "from": "/channels/0", "path": "/channels/1/samples/0"},
+        {"op": "replace", "path": "/channels/1/samples/0/name", "value": "moved"},
+        {"op": "remove", "path": "/channels/0/samples/0/data/0"},
+        {"op": "add", "path": "/extra", "value": {"list": [1]}},
+        {"op": "add", "path": "/extra/list/0", "value": 0},
+        {"op": "test", "path": "/version", "value": "1.0.0"},
+    ]
+    before = copy.deepcopy((document, patch))
+    assert apply_patch(document, patch, None) == jsonpatch.apply_patch(*copy.deepcopy(before))
+    assert (document, patch) == before
+
+
+def test_a_patch_may_use_the_paths_of_pyhfs_model():
+    patch = [{"op": "add", "path": "/parameters/-", "value": {"name": "mc", "fixed": True}}]
+    result = az.significance(counting(10, 50, shapesys("mc", 7)), patches=[patch])
+    assert result.z0 == approx(az.formulas.known_background(10, 50))
+
+
+@pytest.mark.parametrize(
+    ("patch", "words"),
+    [
+        (
+            [{"op": "remove", "path": "/channels/9"}],
+            "operation 0 (remove /channels/9) does not apply",
+        ),
+        ([{"op": "test", "path": "/version", "value": 2}], "does not apply"),
+        ([{"op": "ad", "path": "/x", "value": 1}], "Did you mean 'add'"),
+        ([{"op": "add", "path": "/x"}], "no 'value'"),
+        ({"patches": []}, "--patchset"),
+        ({"channels": []}, "this is a workspace"),
+    ],
+)
+def test_a_bad_patch_is_named(patch, words, save, run):
+    result = run("significance", BACKGROUND, "-p", save(patch, "signal.json"))
+    assert result.code == 2 and "signal.json" in result.err and words in result.err
+
+
+def test_a_patch_name_is_needed_and_suggested():
+    with pytest.raises(az.InputError, match="--patch-name"):
+        az.significance(BACKGROUND, patchset=PATCHSET)
+    with pytest.raises(az.InputError, match="Did you mean 'chargino_400_100'"):
+        az.significance(BACKGROUND, patchset=PATCHSET, patch_name="chargino-400-100")

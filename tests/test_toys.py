@@ -1,0 +1,207 @@
+import json
+import logging
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from builders import *
+from pytest import approx
+from references import DATA, PAPER, SMALL, codes, pyhf_model, tight_fit
+
+import pyhf_asymz as az
+from pyhf_asymz.inference import pseudo_data
+from pyhf_asymz.inference.significance import baseline
+from pyhf_asymz.inference.toy_fits import ToyFitter
+from pyhf_asymz.inference.toys import _Batches
+
+ON_OFF = SMALL / "on-off-10.json"
+EXACT = PAPER["exact_toys_one_sr_one_cr"]
+
+
+@pytest.mark.parametrize("null", ["profiled", "nominal"])
+@pytest.mark.parametrize("row", EXACT, ids=lambda row: row["s"])
+def test_exact_limits(row, null):
+    result = az.toys(
+        SMALL / f"on-off-{row['s']}.json", 20_000 if row["s"] == 40 else 200_000, 1, null=null
+    )
+    assert result.z0 == approx(row[f"z_null_{null}"], abs=0.03)
+    assert result.z0_error < 0.03 and result.failed == 0
+
+
+@pytest.mark.parametrize(
+    ("row", "sampling"), [(EXACT[0], "plain"), (EXACT[1], "importance"), (EXACT[2], "importance")]
+)
+def test_the_error_covers_the_scatter_between_seeds(row, sampling):
+    model = az.translate(SMALL / f"on-off-{row['s']}.json")
+    results = [az.toys(model, 5000, seed, sampling=sampling) for seed in range(25)]
+    scatter = np.sqrt(np.mean([(result.z0 - row["z_null_profiled"]) ** 2 for result in results]))
+    assert 0.5 < scatter / np.sqrt(np.mean([result.z0_error**2 for result in results])) < 1.4
+
+
+@pytest.mark.parametrize("null", ["profiled", "nominal"])
+def test_weighted_toys_equal_plain_ones_with_every_kind_of_constraint(null):
+    systematics = histosys("a", [24, 11], [16, 9]), normsys("b", 1.1, 0.9), shapesys("mc", [3, 2])
+    model = az.translate(counting([8, 7], [20, 10], *systematics), correlations=correlation(0.7))
+    weighted, plain = (
+        az.toys(model, 6000, 3, null=null, sampling=how) for how in ("importance", "plain")
+    )
+    assert weighted.z0 == approx(plain.z0, abs=3 * np.hypot(weighted.z0_error, plain.z0_error))
+    assert weighted.z0 == approx(weighted.z0_asymptotic, abs=0.1)
+    assert sum(weighted.histograms.null) == approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        on_off(3, 1, 2),
+        counting([2, 1], [1.5, 0.4], shapesys("mc", [1, 0.3]), normsys("a", 1.2, 0.85)),
+        random_workspace(4),
+    ],
+    ids=["on-off", "sparse", "random"],
+)
+def test_q0_equals_pyhfs_toy_by_toy(document):
+    model = pyhf_model(document)
+    with baseline(document, {}) as base:
+        toys, _ = pseudo_data.plain(base.fit, base.fit.values).draw(
+            25 if model.config.npars < 9 else 4, np.random.default_rng(2)
+        )
+        ours, _ = ToyFitter.of(base.fit, "auto").q0(toys)
+    parameters = base.compiled.parameters
+    assert model.config.npars > 8 or (toys.counts == 0).any()
+    for counts, centres, q0 in zip(toys.counts, toys.centres, ours, strict=True):
+        auxiliary = parameters.centre.copy()
+        base.compiled.whole.scatter(centres, auxiliary)
+        auxiliary *= np.where(parameters.of_kind("shapesys"), parameters.weight, 1)
+        data = np.concatenate(
+            [counts, *(auxiliary[parameters.sets[name]] for name in model.config.auxdata_order)]
+        )
+        point, null = tight_fit(model, data, 0)
+        free = min(tight_fit(model, data)[1], tight_fit(model, data, start=point)[1])
+        assert q0 == approx(null - free, abs=2e-5)
+
+
+def test_correlated_auxiliary_data_fluctuate_jointly():
+    document = counting(5, 50, normsys("a", 1.1, 0.9), normsys("b", 1.2, 0.8), shapesys("mc", 10))
+    with baseline(document, {"correlations": correlation(-0.6)}) as base:
+        toys, _ = pseudo_data.plain(base.fit, base.fit.truth).draw(40_000, np.random.default_rng(0))
+    names = [base.compiled.parameters.names[index] for index in base.compiled.whole.layout.index]
+    a, b, mc = (toys.centres[:, names.index(name)] for name in ("a", "b", "mc[0]"))
+    assert np.cov(a, b) == approx(np.array([[1, -0.6], [-0.6, 1]]), abs=0.03)
+    assert 25 * mc == approx(np.round(25 * mc)) and np.var(25 * mc) == approx(25, rel=0.05)
+
+
+def test_an_empty_tail_gives_a_lower_bound(run_json):
+    result = run_json("toys", SMALL / "on-off-40.json", "--toys", 3000, "--sampling", "plain")
+    assert result["z0"] is None and result["z0_lower_bound"] == approx(3.090, abs=1e-3)
+    assert [warning["code"] for warning in result["warnings"]] == ["empty-tail"]
+
+
+def test_the_observed_significance_from_toys():
+    result = az.toys(on_off(10, 150, 4, observed={"SR": 205, "CR": 600}), 5000, observed=True)
+    assert result.observed_by_toys.z0 == approx(result.observed.z0, abs=0.05)
+
+
+def test_the_result_does_not_depend_on_who_runs_it():
+    options = {"source": DILEPTON / "workspace.json", "toys": 90, "seed": 5, "batch_size": 20}
+    alone = az.toys(**options).to_dict()
+    assert az.toys(workers=2, **options).to_dict() == alone
+    with ThreadPoolExecutor(3) as threads:
+        assert az.toys(executor=threads, **options).to_dict() == alone
+    assert az.toys(**options | {"seed": 6}).z0 != alone["z0"]
+
+
+def test_on_a_dask_cluster(run_json):
+    distributed = pytest.importorskip("distributed")
+    alone = az.toys(ON_OFF, 4000, batch_size=1000)
+    grid = DILEPTON / "background.json", DILEPTON / "patchset.json"
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert az.toys(ON_OFF, 4000, batch_size=1000, executor=client) == alone
+        remote = run_json(
+            "toys",
+            ON_OFF,
+            "--toys",
+            4000,
+            "--batch-size",
+            1000,
+            "--scheduler",
+            cluster.scheduler_address,
+        )
+        assert remote["z0"] == alone.z0
+        assert az.scan(*grid, executor=client) == az.scan(*grid)
+
+
+def test_an_interrupted_run_resumes_from_its_finished_batches(monkeypatch, caplog, tmp_path):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    whole, make, made = az.toys(ON_OFF, 5000, batch_size=1000), _Batches.__call__, []
+    assert not os.listdir(tmp_path)
+
+    def interrupted(self, batch):
+        made.append(batch[0])
+        if len(made) == 4:
+            raise KeyboardInterrupt
+        return make(self, batch)
+
+    monkeypatch.setattr(_Batches, "__call__", interrupted)
+    with caplog.at_level(logging.WARNING), pytest.raises(KeyboardInterrupt):
+        az.toys(ON_OFF, 5000, batch_size=1000)
+    path = re.search(r"--checkpoint (\S+)", caplog.text)[1]
+    with open(path, "a") as file:
+        file.write('{"index": 3, "toys": 10')
+    partial = az.merge_toys([path])
+    assert (partial.toys, codes(partial)) == (3000, ["unfinished-job"])
+    assert az.toys(ON_OFF, 5000, batch_size=1000, checkpoint=path) == whole
+    assert made == [0, 1, 2, 3, 3, 4]
+    with pytest.raises(az.InputError, match="differs in: seed"):
+        az.toys(ON_OFF, 5000, 1, batch_size=1000, checkpoint=path)
+
+
+def test_separate_jobs_merge(tmp_path, run, run_json):
+    one, two, again, other = (tmp_path / f"{name}.jsonl" for name in "abcd")
+    first = az.toys(ON_OFF, 20_000, 1, checkpoint=one)
+    az.toys(json.loads(ON_OFF.read_text()), 60_000, 2, checkpoint=two)
+    merged = run_json("merge", two, one)
+    assert (merged["toys"], merged["seeds"]) == (80_000, [1, 2])
+    assert merged["z0"] == approx(EXACT[1]["z_null_profiled"], abs=0.03)
+    assert merged["effective_sample_size"] == approx(4 * first.effective_sample_size, rel=0.1)
+    assert az.merge_toys(one) == first
+
+    az.toys(ON_OFF, 100, 1, checkpoint=again)
+    az.toys(ON_OFF, 100, 3, mu=2, checkpoint=other)
+    for path, words in (
+        (again, "seed 1"),
+        (other, "differ in mu"),
+        (ON_OFF, "not an intact checkpoint"),
+    ):
+        result = run("merge", one, path)
+        assert result.code == 2 and words in result.err
+
+
+def test_stored_toys_of_format_1_still_open():
+    result = az.merge_toys(DATA / "format-1-toys.jsonl")
+    assert (result.toys, result.seed) == (300, 7)
+    assert result.z0 == approx(EXACT[0]["z_null_profiled"], abs=3 * result.z0_error)
+
+
+@pytest.mark.parametrize("every", [500, 20])
+def test_failed_fits_are_reported(every, monkeypatch):
+    fit = ToyFitter.q0
+
+    def failing(self, data):
+        q0, retried = fit(self, data)
+        q0[1::every], retried[1::every] = np.nan, True
+        return q0, retried
+
+    monkeypatch.setattr(ToyFitter, "q0", failing)
+    if every == 20:
+        with pytest.raises(az.FitError, match="200 of 4000 toys"):
+            az.toys(ON_OFF, 2000)
+    else:
+        result = az.toys(ON_OFF, 2000)
+        assert (result.failed, result.retried, codes(result)) == (8, 8, ["failed-toys"])
