@@ -56,7 +56,7 @@ def bins():
         memory = [peak_megabytes(call) for call in calls.values()]
         print(
             f"{channels:2} channel(s), 1,000 to 10,000 bins: "
-            f"{1e3 * seconds[0]:.0f} to {1e3 * seconds[1]:.0f} ms ({seconds[1] / seconds[0]:.1f} x), "
+            f"{seconds[0]:.3f} to {seconds[1]:.3f} s ({seconds[1] / seconds[0]:.1f} x), "
             f"{memory[0]:.0f} to {memory[1]:.0f} MB ({memory[1] / memory[0]:.1f} x)"
         )
 
@@ -86,9 +86,7 @@ def closed_forms():
     ):
         timed = side_by_side({"ours": partial(ours, *points), "bare": partial(bare, *points)}, 7)
         (seconds, _), (reference, _) = timed.values()
-        print(
-            f"{name} over 1e6 points: {1e3 * seconds:.0f} ms, {seconds / reference:.2f} x bare NumPy"
-        )
+        print(f"{name}, 1e6 points: {1e3 * seconds:.0f} ms, {seconds / reference:.2f} x bare")
 
 
 if __name__ == "__main__":

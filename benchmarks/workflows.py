@@ -33,7 +33,8 @@ def counting_toys(path, ours=200_000, theirs=200):
     for toys, ours_each in ((ours, a / ours / 2), (ours // 10, b / ours * 5)):
         each = c / theirs / 2
         print(
-            f"{toys} counting toys: {1e6 * ours_each:.2f} us each; pyhf {1e3 * each:.1f} ms; {each / ours_each:.0f} x"
+            f"{toys} counting toys: {1e6 * ours_each:.2f} us each; "
+            f"pyhf {1e3 * each:.1f} ms; {each / ours_each:.0f} x"
         )
 
 

@@ -29,6 +29,11 @@ def rank_in_group(groups: Array) -> Array:
     return ranks
 
 
+def first_true(mask: Array) -> int | None:
+    """The index of the first true entry, if there is one."""
+    return int(mask.argmax()) if mask.any() else None
+
+
 def marked(indices: Array, size: int) -> Array:
     """A mask that is true at these indices."""
     mask = np.zeros(size, bool)

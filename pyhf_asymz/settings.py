@@ -47,14 +47,16 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as JSON, with a placeholder for a document that was given in memory."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return values | {
+        return vars(self) | {
             "patches": [_file_name(patch) for patch in self.patches],
             "patchset": _file_name(self.patchset),
             "correlations": _file_name(self.correlations),
             "fix": list(self.fix),
             "mask": list(self.mask),
         }
+
+
+_DEFAULTS = {field.name: field.default for field in fields(Settings)}
 
 
 def flag(name: str) -> str:
@@ -101,11 +103,10 @@ def texts(name: str, value: Any) -> tuple[str, ...]:
 
 
 def _checked(name: str, value: Any) -> Any:
-    defaults = {field.name: field.default for field in fields(Settings)}
-    if name not in defaults:
-        raise InputError(f"There is no option {name!r}. {suggestion(name, defaults)}")
+    if name not in _DEFAULTS:
+        raise InputError(f"There is no option {name!r}. {suggestion(name, _DEFAULTS)}")
     if value is None:
-        return defaults[name]
+        return _DEFAULTS[name]
     if name in CHOICES:
         return choice(name, value, CHOICES[name])
     if name in ("mu", "kappa", "clip_bin"):

@@ -7,8 +7,8 @@ import pyhf_asymz as az
 
 PACKAGE = ROOT / "pyhf_asymz"
 LAYERS = [
-    "errors", "arrays", "limits", "settings", "workspace", "likelihood", "fit", "formulas", "report",
-    "translator", "results", "jobs", "inference", "crosscheck", "cli",
+    "errors", "arrays", "limits", "settings", "workspace", "likelihood", "fit", "formulas",
+    "report", "translator", "results", "jobs", "inference", "crosscheck", "cli",
 ]  # fmt: skip
 
 

@@ -3,7 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pyhf
 import pytest
-from builders import *
+from builders import (
+    correlation,
+    histosys,
+    on_off,
+    random_workspace,
+    sample,
+    signal,
+    workspace,
+)
 from pytest import approx
 from references import PAPER, SMALL
 

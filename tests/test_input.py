@@ -11,7 +11,21 @@ import jsonschema
 import numpy as np
 import pyhf
 import pytest
-from builders import *
+from builders import (
+    LUMI,
+    ROOT,
+    WORKSPACES,
+    correlation,
+    counting,
+    modifier,
+    normfactor,
+    normsys,
+    on_off,
+    sample,
+    shapesys,
+    signal,
+    workspace,
+)
 from pytest import approx
 from references import pyhf_z0
 

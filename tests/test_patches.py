@@ -4,7 +4,13 @@ import json
 import jsonpatch
 import pyhf
 import pytest
-from builders import *
+from builders import (
+    DILEPTON,
+    counting,
+    random_workspace,
+    sample,
+    shapesys,
+)
 from pytest import approx
 
 import pyhf_asymz as az

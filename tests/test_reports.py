@@ -3,7 +3,12 @@ import io
 import re
 
 import pytest
-from builders import *
+from builders import (
+    normsys,
+    sample,
+    signal,
+    workspace,
+)
 
 import pyhf_asymz as az
 from pyhf_asymz.report.figure import literal

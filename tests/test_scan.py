@@ -5,7 +5,13 @@ import shutil
 import signal as signals
 
 import pytest
-from builders import *
+from builders import (
+    DILEPTON,
+    normfactor,
+    sample,
+    signal,
+    workspace,
+)
 from pytest import approx
 from references import DATA
 

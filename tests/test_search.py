@@ -1,8 +1,17 @@
-"""One small workspace for each cause of several minima, against brute force on pyhf's likelihood."""
+"""One small workspace for each cause of several minima, against many fits of pyhf's likelihood."""
 
 import numpy as np
 import pytest
-from builders import *
+from builders import (
+    counting,
+    histosys,
+    normfactor,
+    normsys,
+    sample,
+    shapesys,
+    signal,
+    workspace,
+)
 from hard_workspaces import CAUSES, hard_workspace
 from multistart import brute_force_z0
 from pytest import approx

@@ -1,6 +1,19 @@
 import numpy as np
 import pytest
-from builders import *
+from builders import (
+    DILEPTON,
+    correlation,
+    counting,
+    histosys,
+    normfactor,
+    normsys,
+    random_workspace,
+    sample,
+    shapesys,
+    signal,
+    staterror,
+    workspace,
+)
 from pytest import approx
 from references import codes, pyhf_model, pyhf_q0_at, pyhf_z0, tight_fit
 from scipy.optimize import minimize_scalar

@@ -6,7 +6,18 @@ import json
 import numpy as np
 import pyhf
 import pytest
-from builders import *
+from builders import (
+    correlation,
+    counting,
+    histosys,
+    normfactor,
+    normsys,
+    sample,
+    shapesys,
+    signal,
+    staterror,
+    workspace,
+)
 from pytest import approx
 from references import SMALL, codes, pyhf_model, pyhf_z0, tight_fit
 

@@ -6,7 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from builders import *
+from builders import (
+    DILEPTON,
+    correlation,
+    counting,
+    histosys,
+    normsys,
+    on_off,
+    random_workspace,
+    shapesys,
+)
 from pytest import approx
 from references import DATA, PAPER, SMALL, codes, pyhf_model, tight_fit
 

@@ -3,7 +3,24 @@ import json
 import numpy as np
 import pyhf
 import pytest
-from builders import *
+from builders import (
+    DILEPTON,
+    LUMI,
+    WORKSPACES,
+    correlation,
+    counting,
+    histosys,
+    modifier,
+    normfactor,
+    normsys,
+    on_off,
+    random_workspace,
+    sample,
+    shapesys,
+    signal,
+    staterror,
+    workspace,
+)
 from pytest import approx
 from references import SMALL, pyhf_model, pyhf_z0
 

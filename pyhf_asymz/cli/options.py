@@ -10,9 +10,10 @@ import click
 from pyhf_asymz.settings import CHOICES
 
 Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
 
 
-def _all_of(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def _all_of(*decorators: Decorator) -> Decorator:
     def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -21,12 +22,12 @@ def _all_of(*decorators: Callable[[Command], Command]) -> Callable[[Command], Co
     return decorate
 
 
-def word_option(name: str, words: tuple[str, ...], help: str, **more: Any) -> Any:
+def word_option(name: str, words: tuple[str, ...], help: str, **more: Any) -> Decorator:
     """The library checks the word, so that both interfaces make the same suggestions."""
     return click.option(f"--{name}", metavar="|".join(words), help=help, **more)
 
 
-def _model_word(name: str, help: str) -> Any:
+def _model_word(name: str, help: str) -> Decorator:
     return word_option(name, CHOICES[name], f"{help} Default: {CHOICES[name][0]}.")
 
 

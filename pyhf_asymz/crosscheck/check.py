@@ -113,7 +113,8 @@ class _Run:
         ) as error:
             said = " ".join(str(error).split())[:150].rstrip(".")
             confirmed = all(self.confirmed.values())
-            reason = f"pyhf failed ({said}); its likelihood {'confirms' if confirmed else 'contradicts'} our point."
+            stance = "confirms" if confirmed else "contradicts"
+            reason = f"pyhf failed ({said}); its likelihood {stance} our point."
             outcome = Outcome(PYHF_FAILED if confirmed else DISAGREES, reason)
         verdict, reason, z0, z0_error = outcome
         difference = None if z0 is None else z0 - math.sqrt(claim.q0)

@@ -132,7 +132,7 @@ def refit_true_point(model: Any, observations: Any, truth: Array) -> Outcome:
 
 
 def run_toys(claim: Claim, toys: int, seed: int, progress: bool, fits_are_sound: bool) -> Outcome:
-    """pyhf's `ToyCalculator`. Its `hypotest` crashes under NumPy 2.4, so the median is taken here."""
+    """pyhf's `ToyCalculator`. Its `hypotest` crashes under NumPy 2.4, so we take the median."""
     np.random.seed(seed % 2**32)
     calculator = pyhf.infer.calculators.ToyCalculator(
         claim.data, claim.model, test_stat="q0", ntoys=toys, track_progress=progress

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyhf
 
-from pyhf_asymz.errors import InputError, inside
 from pyhf_asymz.crosscheck.correlations import Ties, correlate
 from pyhf_asymz.crosscheck.responses import SmoothInterpolator
+from pyhf_asymz.errors import InputError, inside
 from pyhf_asymz.likelihood.responses import Response
 from pyhf_asymz.translator.compiled import Compiled
 from pyhf_asymz.translator.model import translate, unpack

@@ -26,9 +26,8 @@ def promising_moves(around: Surroundings, limit: float, most: int) -> Moves:
 
 def wide_moves(around: Surroundings, most: int) -> Array:
     """For rough terrain: the best of each kind however firm, and the best of their pairs."""
-    singles, samples = _single_pulls(around, _WIDE), _merged(_sample_moves(around, np.inf))
-    singles = _best_of_each_ray(around, singles, _WIDE, most // 2).x
-    samples = _best_of_each_ray(around, samples, _WIDE, most).x
+    singles = _best_of_each_ray(around, _single_pulls(around, _WIDE), _WIDE, most // 2).x
+    samples = _best_of_each_ray(around, _merged(_sample_moves(around, np.inf)), _WIDE, most).x
     steps = np.concatenate([singles[: most // 4], samples[: most // 2]]) - around.x
     one, other = np.triu_indices(len(steps), 1)
     x = around.x + np.concatenate([share * (steps[one] + steps[other]) for share in (0.6, 0.9)])

@@ -31,9 +31,12 @@ class _Effort(NamedTuple):
 
 
 _EFFORTS = {"auto": _Effort(0.3, 16, 24, 3, 4), "thorough": _Effort(np.inf, 64, 256, 8, 6)}
+# Moves at least this firm get no restart. docs/search.md has the evidence.
 _FIRM = 0.6
 _MOST_ROUNDS = 30
-_SAME_PLACE = 0.1
+# In σ: two points this close count as one, and a fit aimed this close is on its way there.
+_SAME_PLACE, _HEADING_BACK = 0.1, 0.2
+# In q0: how far above the minima of interest a scout may end and still be finished.
 _MARGIN = 0.5
 
 
@@ -193,17 +196,22 @@ class _Search:
     ) -> tuple[Array, Array]:
         far_above = value - 20 * gain > self.value[0] + _MARGIN
         nearly_there = gain < 1e-4 * min(abs(self.value[0]), 10)
-        return self._is_known(x, value), (steps > 3) & (far_above | nearly_there) | (steps > 60)
+        return self._is_known(x, value, _HEADING_BACK), (steps > 3) & (far_above | nearly_there) | (
+            steps > 60
+        )
 
-    def _is_known(self, x: Array, value: Array) -> Array:
+    def _is_known(self, x: Array, value: Array, radius: float = _SAME_PLACE) -> Array:
         """Whether each fit is only on its way back to a known minimum."""
-        return (self._are_near(x, self.x) & (value[:, None] >= self.value)).any(1)
+        return (
+            np.count_nonzero(self._are_near(x, self.x, radius) & (value[:, None] >= self.value), 1)
+            > 0
+        )
 
-    def _are_near(self, x: Array, others: Array) -> Array:
+    def _are_near(self, x: Array, others: Array, radius: float = _SAME_PLACE) -> Array:
         """By (point, other): whether both are close, and on the same side of every kink."""
         shared = slice(self.likelihood.layout.n_shared)
         x, others = x[:, None, shared], others[:, shared]
-        close = np.abs(x - others) < _SAME_PLACE * np.sqrt(min(abs(self.value[0]), 1))
+        close = np.abs(x - others) < radius * np.sqrt(min(abs(self.value[0]), 1))
         if self.likelihood.has_kinks:
             close &= ~self.likelihood.kinked[shared] | (x * others >= 0)
-        return close.all(2)
+        return np.asarray(close.all(2))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, first_true
 from pyhf_asymz.errors import FitError, listing
 from pyhf_asymz.fit.newton import Bounds
 from pyhf_asymz.fit.search import Minima, lowest_minimum
@@ -39,7 +39,7 @@ def converged_minima(
             f"{rates[strain.argmax()]:.3g} in {channels.bin_place(worst)}. Check those inputs, "
             f"or try --fix, --mask {channels.bin_label(worst)} or --clip-bin FLOOR."
         )
-    for at in np.flatnonzero(likelihood.constraints.trespass(minima.x[0])):
+    if (at := first_true(likelihood.constraints.trespass(minima.x[0]))) is not None:
         raise FitError(
             f"{what} takes {names[layout.index[at]]!r} to {minima.x[0, at]:.3g}, past a bound "
             "that its singular correlation matrix cannot hold. Use --bounds open."

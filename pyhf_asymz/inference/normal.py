@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 
 def p_value(z: float) -> float:
@@ -18,7 +19,7 @@ def log10_p_value(z: float) -> float:
     return (math.log(series / (z * math.sqrt(2 * math.pi))) - z * z / 2) / math.log(10)
 
 
-def significance_fields(q0: float) -> dict[str, float]:
+def significance_fields(q0: float) -> dict[str, Any]:
     """q0 with its asymptotic Z0 and p-value."""
     q0 = max(float(q0), 0.0)
     z0 = math.sqrt(q0)

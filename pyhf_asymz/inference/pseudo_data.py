@@ -11,14 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, first_true
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.inference.null_fit import NullFit
 from pyhf_asymz.inference.toy_fits import ToyFitter
 from pyhf_asymz.likelihood.constraints import poisson
 from pyhf_asymz.likelihood.core import Data, Likelihood
 
-# The share of the toys at each tilt. Untilted ones keep every weight below 10.
+# The share of the toys aimed at each fraction of the target significance. The untilted ones
+# keep every weight below 10.
 _MIXTURE = {0.0: 0.1, 0.5: 0.1, 0.85: 0.2, 1.0: 0.4, 1.15: 0.2}
 
 
@@ -57,10 +58,10 @@ def expected_data(fit: NullFit, values: Array) -> Data:
     """The means of all measurements at these parameter values."""
     compiled = fit.compiled
     rates = compiled.rates(values)
-    for index in np.flatnonzero(rates < -1e-6):
+    if (index := first_true(rates < -1e-6)) is not None:
         channels = compiled.description.channels
         raise InputError(
-            f"toys cannot be drawn from the rate {rates[index]:.3g} in {channels.bin_place(index)}. "
+            f"no toy can be drawn from the rate {rates[index]:.3g} in {channels.bin_place(index)}. "
             f"Use --mask {channels.bin_label(index)} or --clip-bin FLOOR."
         )
     return Data(np.maximum(rates[compiled.kept], 0)[None], compiled.whole.gather(values)[None])
@@ -77,25 +78,26 @@ def tilted(fit: NullFit, values: Array, fitter: ToyFitter, targets: list[float])
     likelihood = fit.compiled.whole
     gammas = likelihood.constraints.poisson
 
-    def ratio(high: Array, low: Array) -> Array:
-        return np.maximum(high / np.where(low > 0, low, np.inf), 0.05)
+    def growth(high: Array, low: Array, tilts: Array) -> Array:
+        """(high / low) ** tilt, kept away from 0 and ∞ so that every weight is finite."""
+        ratio = np.maximum(high / np.where(low > 0, low, np.inf), 0.05)
+        return np.exp(np.clip(tilts[:, None] * np.log(ratio), -25, 25))
 
     def means(tilts: Array) -> Data:
         centres = null.centres + tilts[:, None] * (asimov.centres - fitted.centres)
-        growth = ratio(asimov.centres[:, gammas], fitted.centres[:, gammas])
-        centres[:, gammas] = null.centres[:, gammas] * growth ** tilts[:, None]
-        counts = null.counts * ratio(asimov.counts, fitted.counts) ** tilts[:, None]
-        return Data(np.minimum(counts, 1e30), centres)
+        factors = growth(asimov.centres[:, gammas], fitted.centres[:, gammas], tilts)
+        centres[:, gammas] = null.centres[:, gammas] * factors
+        return Data(null.counts * growth(asimov.counts, fitted.counts, tilts), centres)
 
-    def tilt_for(target: float) -> float:
-        tilt = 1.0
-        for _ in range(6):
-            reached = fitter.q0(means(np.array([tilt])))[0][0]
-            if not (reached > 0 and target > 0) or abs(reached / target - 1) < 0.01:
-                break
-            tilt *= float(np.clip((target / reached) ** 0.4, 0.3, 3))
-        return tilt
-
-    tilts = np.outer([tilt_for(target) for target in targets], list(_MIXTURE)).ravel()
+    # Find the tilts at which the means themselves have each wanted significance.
+    wanted = np.outer(np.sqrt(targets), list(_MIXTURE)).ravel()
+    longest = max(wanted.max() / max(fit.z0, 0.1), 1)
+    ladder = np.zeros(1)
+    for reach in 1.25 * longest * 3.0 ** np.arange(6):
+        ladder = np.append(ladder, np.linspace(ladder[-1], reach, 13)[1:])
+        reached = np.maximum.accumulate(np.sqrt(np.nan_to_num(fitter.q0(means(ladder))[0])))
+        if reached[-1] >= 0.99 * wanted.max():
+            break
+    tilts = np.interp(wanted, reached, ladder) * (wanted > 0)
     shares = np.tile(list(_MIXTURE.values()), len(targets)) / len(targets)
     return Mixture(likelihood, means(tilts), shares)

@@ -116,7 +116,8 @@ def _signal_points(
         return (), [_patch_point(patch, str(name))[0] for name, patch in signals.items()]
     entries = list(signals) if isinstance(signals, list | tuple) else [signals]
     entries += [settings.patchset] * (settings.patchset is not None)
-    points, labels = [], set()
+    points: list[SignalPoint] = []
+    labels: set[tuple[str, ...]] = set()
     for index, entry in enumerate(entries):
         name = _name_from_path(entry) if is_path(entry) else f"patch {index}"
         point, label = _patch_point(entry, name)

@@ -64,11 +64,11 @@ class Tally:
         """Count, ln Σw and ln Σw² of the toys at least as extreme as each of these cells."""
         first = np.searchsorted(self.cells, cells - 1)
         counts = np.append(np.cumsum(self.counts[::-1])[::-1], 0)
-        logs = (
+        log_sums, log_squares = (
             np.append(np.logaddexp.accumulate(values[::-1])[::-1], -np.inf)[first]
             for values in (self.log_weights, self.log_squares)
         )
-        return counts[first], *logs
+        return counts[first], log_sums, log_squares
 
     def to_record(self) -> dict[str, str]:
         """Each column as base64 of little-endian doubles."""

@@ -87,7 +87,7 @@ def _map(axes: Any, points: Array, z0: Array, titles: list[str]) -> None:
             axes.plot([], [], style, color="black", label=f"{goal}σ{reached}")
     else:
         axes.plot([], [], "o", color=BLUE, label="signal points")
-    _mark_failed(axes, *points, z0)
+    _mark_failed(axes, points[0], points[1], z0)
     axes.use_sticky_edges = False
     axes.margins(0.04)
     axes.figure.colorbar(dots, label=Z0_LABEL, extend="max" if z.max() > top else "neither")

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyhf_asymz.report.result import Result
-from pyhf_asymz.report.table import Table, shown
+from pyhf_asymz.report.table import Cell, Table, shown
 from pyhf_asymz.results.significance import Observed, hypothesis
 
 AGREES = "agrees"
@@ -40,7 +41,9 @@ class Check(Result):
     observed: Observed | None
 
     def _tables(self) -> list[Table]:
-        rows = [("pyhf-asymz", shown(self.z0, ".5f"), None, shown(self.seconds), "")]
+        rows: list[Sequence[Cell]] = [
+            ("pyhf-asymz", shown(self.z0, ".5f"), None, shown(self.seconds), "")
+        ]
         for check in self.checks:
             z0 = shown(check.z0, ".5f")
             if check.z0 is not None and check.z0_error is not None:

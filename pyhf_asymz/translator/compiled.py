@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, marked
+from pyhf_asymz.arrays import Array, first_true, marked
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.likelihood.terms import Terms
@@ -106,12 +106,12 @@ class Compiled:
     def observed_data(self) -> Data:
         """The observations, for the `whole` likelihood."""
         channels, counts = self.description.channels, self.description.observations
-        for index in np.flatnonzero(self.kept & np.isnan(counts)):
+        if (index := first_true(self.kept & np.isnan(counts))) is not None:
             raise InputError(
                 f"there is no observation for channel {channels.locate(index)[0]!r}, and "
                 "--observed and --asimov postfit need one. Add it, or --mask the channel."
             )
-        for index in np.flatnonzero(self.kept & (counts < 0)):
+        if (index := first_true(self.kept & (counts < 0))) is not None:
             raise InputError(
                 f"the observation in {channels.bin_place(index)} is negative. Correct it, or "
                 f"--mask {channels.bin_label(index)}."
@@ -124,13 +124,14 @@ class Compiled:
     def require_background(self, counts: Array, background: Array, what: str = "signal") -> None:
         """Refuse counts that no background can explain, or that are no counts at all."""
         channels = self.description.channels
-        for index in np.flatnonzero(~(np.abs(counts) + np.abs(background) < 1e100)):
+        if (index := first_true(~(np.abs(counts) + np.abs(background) < 1e100))) is not None:
             raise InputError(
                 f"the expected count in {channels.bin_place(index)} overflows. "
                 "Check the 'inits' of its parameters."
             )
         faulty = np.flatnonzero((counts < 0) | ((counts > 0) & (background <= 0)))
-        for index in faulty:
+        if faulty.size:
+            index = int(faulty[0])
             fault = f"expects {counts[index]:.3g} events, and a count cannot be negative"
             if counts[index] > 0:
                 fault = (

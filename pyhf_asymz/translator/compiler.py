@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, first_true
 from pyhf_asymz.errors import InputError, suggestion
 from pyhf_asymz.likelihood.responses import Response, split_shifts
 from pyhf_asymz.likelihood.terms import Links, Terms
@@ -63,7 +63,7 @@ def compile_terms(description: Description, settings: Settings, kept: Array) -> 
 
 
 def _with_absent_samples(terms: Terms, description: Description) -> Terms:
-    """pyhf gives every channel every sample, so its sample clip also lifts those that are absent."""
+    """pyhf gives every channel every sample, so its sample clip also lifts the absent ones."""
     channels = description.channels
     absent = len(set(channels.row_sample)) - np.bincount(channels.row_channel)
     rows = np.repeat(np.arange(len(absent)), absent)
@@ -80,7 +80,7 @@ def _with_absent_samples(terms: Terms, description: Description) -> Terms:
 
 def _check_normsys(norms: Links, description: Description) -> None:
     hi, lo = norms.data
-    for index in np.flatnonzero((hi <= 0) | (lo <= 0)):
+    if (index := first_true((hi <= 0) | (lo <= 0))) is not None:
         name = description.parameters.names[norms.parameter[index]]
         raise InputError(
             f"{description.channels.row_place(norms.target[index])}, normsys {name!r} has "

@@ -179,7 +179,7 @@ def _details(prefix: str, parts: list[dict[str, Any]]) -> list[Table]:
         (*(item[key] for key in ("bin", "sample", "b", "parameter")), *_percentages(item))
         for item in responses
     ]
-    listed = [
+    listed: list[tuple[str, list[str], list[Any]]] = [
         ("Regions", keys, [[region[key] for key in keys] for region in regions]),
         ("Transfer factors", ["scaled by", "SR", "b in SR", "CR", "b in CR", "τ"], transfers),
         ("Responses", ["bin", "sample", "b", "parameter", "at +1σ", "at -1σ"], shifts),

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz import limits
-from pyhf_asymz.arrays import Array, offsets
+from pyhf_asymz.arrays import Array, first_true, offsets
 from pyhf_asymz.errors import InputError, suggestion
 
 Place = Callable[[int], str]
@@ -131,12 +131,12 @@ def numbers(values: list[Any], place: Place, *, unbounded: bool = False) -> Arra
             if (np.abs(array) <= largest).all():
                 return array
     for index, value in enumerate(values):
-        if isinstance(value, bool) or not isinstance(value, Real):
-            remedy = "Write it as a number without quotes."
-        elif not abs(value) <= largest or (isinstance(value, int) and abs(value) > 1e300):
+        remedy = "Write it as a number without quotes."
+        if isinstance(value, Real) and not isinstance(value, bool):
             remedy = f"Give a finite value within ±{limits.MAGNITUDE:g}."
-        else:
-            continue
+            with suppress(OverflowError):
+                if abs(float(value)) <= largest:
+                    continue
         raise InputError(f"{place(index)} must be a number, not {describe(value)}. {remedy}")
     return np.array(values, float)
 
@@ -146,7 +146,7 @@ def bin_values(lists: list[Any], sizes: Array, place: Place) -> Array:
     if not set(map(type, lists)) <= {list}:
         lists = [a_list(item, place(index)) for index, item in enumerate(lists)]
     lengths = np.fromiter(map(len, lists), int, len(lists))
-    for index in np.flatnonzero(lengths != sizes):
+    if (index := first_true(lengths != sizes)) is not None:
         raise InputError(
             f"{place(index)} has length {lengths[index]}, but the channel has "
             f"{sizes[index]} bin{'s' * int(sizes[index] != 1)}. Give one value for each bin."

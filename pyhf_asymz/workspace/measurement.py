@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, first_true
 from pyhf_asymz.errors import InputError, Notice, closest, listing, suggestion
 from pyhf_asymz.workspace import expect
 from pyhf_asymz.workspace.parameters import ALPHAS, Parameters
@@ -160,20 +160,21 @@ def _apply(parameters: Parameters, name: str, entry: dict[str, Any]) -> None:
 def check_ranges(parameters: Parameters, poi: int) -> None:
     """Each nuisance parameter's pre-fit value must be one that its fit can reach."""
     lower, upper, nominal = parameters.lower, parameters.upper, parameters.nominal
-    for index in np.flatnonzero(lower > upper):
+    if (index := first_true(lower > upper)) is not None:
         raise InputError(
             f"parameter {parameters.names[index]!r} has the bounds [{lower[index]:g}, "
             f"{upper[index]:g}]. Put the lower one first."
         )
     # An auxiliary count of 0 puts the centre a hair below pyhf's bound of 1e-10.
-    for index in np.flatnonzero((nominal < lower - 1e-10) | (nominal > upper)):
-        if index != poi:
-            source = "inits" if nominal[index] == parameters.init[index] else "auxdata"
-            raise InputError(
-                f"parameter {parameters.names[index]!r} is nominally {nominal[index]:g}, outside "
-                f"its bounds [{lower[index]:g}, {upper[index]:g}]. Change its {source!r} or "
-                "'bounds' in the measurement."
-            )
+    outside = (nominal < lower - 1e-10) | (nominal > upper)
+    outside[poi] = False
+    if (index := first_true(outside)) is not None:
+        source = "inits" if nominal[index] == parameters.init[index] else "auxdata"
+        raise InputError(
+            f"parameter {parameters.names[index]!r} is nominally {nominal[index]:g}, outside "
+            f"its bounds [{lower[index]:g}, {upper[index]:g}]. Change its {source!r} or "
+            "'bounds' in the measurement."
+        )
 
 
 def find_poi(parameters: Parameters, name: str) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, first_true
 from pyhf_asymz.errors import InputError, Notice, listing, suggestion
 from pyhf_asymz.workspace import expect
 from pyhf_asymz.workspace.channels import Channels
@@ -53,7 +53,7 @@ def read_modifiers(lists: list[Any], channels: Channels, notices: list[Notice]) 
     names = sorted(set(expect.strings(labels, lambda i: f"the name of {place(i)}")))
     name_ids = _positions(labels, names)
     kinds = _positions(expect.strings(types, lambda i: f"the type of {place(i)}"), list(KINDS))
-    for index in np.flatnonzero(kinds < 0):
+    if (index := first_true(kinds < 0)) is not None:
         raise InputError(
             f"{place(index)} has the type {types[index]!r}. Custom modifiers are not "
             f"supported, only pyhf's seven types. {suggestion(types[index], KINDS)}"

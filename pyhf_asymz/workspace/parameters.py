@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pyhf_asymz import limits
-from pyhf_asymz.arrays import Array, marked, offsets, runs
+from pyhf_asymz.arrays import Array, first_true, marked, offsets, runs
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.workspace.channels import Channels
 from pyhf_asymz.workspace.modifiers import KINDS, Modifiers, Uses
@@ -127,8 +127,7 @@ def _kind_of_each_name(modifiers: Modifiers, channels: Channels) -> Array:
     for number, name in enumerate(KINDS):
         uses = modifiers.uses[name]
         # Only a histosys and a normsys may share a parameter.
-        clashes = np.flatnonzero(kind[uses.name_ids] >= 0) if name not in ALPHAS else []
-        for index in clashes:
+        if (index := first_true((kind[uses.name_ids] >= 0) & (name not in ALPHAS))) is not None:
             name_id = uses.name_ids[index]
             raise InputError(
                 f"{channels.row_place(uses.rows[index])}, modifier {modifiers.names[name_id]!r} "
