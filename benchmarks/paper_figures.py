@@ -9,6 +9,7 @@ at the true background, as in the paper.
 import argparse
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -46,17 +47,17 @@ def with_gaussians(s, b, relative, corr=None):
     return {"channels": [{"name": "SR", "samples": samples}], "correlations": correlations}
 
 
-def run_toys(job):
-    return az.toys(*job, null="nominal", bounds="open")
+def run_toys(job, null="nominal"):
+    return az.toys(*job, null=null, bounds="open")
 
 
 class Canvas:
     def __init__(self, folder, toys, pool):
         self.folder, self.toys, self.pool = folder, toys, pool
 
-    def run(self, workspaces):
+    def run(self, workspaces, null="nominal"):
         jobs = [(workspace, self.toys, seed) for seed, workspace in enumerate(workspaces)]
-        return list(self.pool.map(run_toys, jobs))
+        return list(self.pool.map(partial(run_toys, null=null), jobs))
 
     def panels(self, count=1):
         self.figure = Figure((6.4 if count == 1 else 4.3 * count, 4.2), layout="constrained")
@@ -219,21 +220,19 @@ def cpu(canvas):
 
 def low_counts(canvas):
     """Not in the paper: the error of the asymptotics at Z0 = 3, against the background."""
-    axes, b = canvas.panels(), np.geomspace(0.1, 300, 22)
-    for tau in (0.5, 2, 20):
-        grid = np.geomspace(0.1, 300, 4000)
-        s = [np.interp(3, f.one_sr_one_cr(grid, each, tau), grid) for each in b]
-        results = canvas.run(
-            with_controls(x, [[y]], [[tau * y]]) for x, y in zip(s, b, strict=True)
-        )
-        gap, errors = np.array([(r.z0 - r.z0_asymptotic, r.z0_error) for r in results]).T
-        axes.errorbar(b, gap, errors, fmt="o-", markersize=4, linewidth=1, label=f"τ = {tau}")
-        print(
-            f"  τ = {tau}: largest gap below 5 events {np.abs(gap[b < 5]).max():.2f}, "
-            f"above {np.abs(gap[b >= 5]).max():.2f}"
-        )
-    axes.axhline(0, color="black", linewidth=0.6)
-    axes.axvline(5, color="grey", linestyle="--", label="low-count warning")
+    b, grid = np.geomspace(0.1, 300, 22), np.geomspace(0.1, 300, 4000)
+    for axes, null in zip(canvas.panels(2), ("profiled", "nominal"), strict=True):
+        for tau in (0.5, 2, 20):
+            s = [np.interp(3, f.one_sr_one_cr(grid, each, tau), grid) for each in b]
+            models = (with_controls(x, [[y]], [[tau * y]]) for x, y in zip(s, b, strict=True))
+            found = [(r.z0 - r.z0_asymptotic, r.z0_error) for r in canvas.run(models, null)]
+            gap, errors = np.array(found).T
+            axes.errorbar(b, gap, errors, fmt="o-", markersize=4, linewidth=1, label=f"τ = {tau}")
+            below, above = (np.abs(gap[chosen]).max() for chosen in (b < 5, b >= 5))
+            print(f"  {null}, τ = {tau}: largest gap {below:.2f} below 5 events, {above:.2f} above")
+        axes.axhline(0, color="black", linewidth=0.6)
+        axes.axvline(5, color="grey", linestyle="--", label="low-count warning")
+        axes.set_title(f"--null {null}", fontsize="medium")
     canvas.save("low-counts", "background events", "toys - asymptotic", "1 SR + 1 CR at $Z_0$ = 3")
 
 

@@ -58,7 +58,7 @@ CONFIG = "measurements", 0, "config"
             for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")
         ),
         TEXT.replace("\n", "\r\n").encode(),
-        re.sub(r"\.0\b", "", TEXT).encode(),
+        re.sub(r"\.0(?=[,\n])", "", TEXT).encode(),
         TEXT.replace("jes", "a: b").encode(),
         gzip.compress(TEXT.encode("utf-16")),
         {"channels": GOOD["channels"], "parameters": [LUMI]},
@@ -94,6 +94,13 @@ def test_what_pyhfs_own_tools_write():
         "fixed": True,
     }
     assert az.check(changed((*CONFIG, "parameters", 0), exact), optimizers=[]).agree
+
+
+def test_a_fixed_parameter_needs_neither_a_width_nor_room():
+    lumi = {"name": "lumi", "auxdata": [1], "inits": [2], "bounds": [[0.9, 1.1]], "fixed": True}
+    result = az.check(counting(10, 25, modifier("lumi", "lumi"), parameters=[lumi]))
+    assert result.z0 == approx(az.formulas.known_background(10, 50))
+    assert {check.verdict for check in result.checks} == {"agrees"}
 
 
 def changed(path, value):
@@ -162,7 +169,7 @@ BAD = [
     (setting(name="mu", fixed=True), ["POI 'mu' is fixed"]),
     (setting(name="mu", bounds=[[0.1, 5]]), ["POI 'mu'", "[0.1, 5]"]),
     (setting(name="jes", sigmas=[2]), ["jes", "'sigmas'"]),
-    (setting(name="jes", inits=[7], fixed=True), ["jes", "outside its bounds"]),
+    (setting(name="jes", bounds=[[1, 2]]), ["jes", "outside its bounds"]),
     (setting(name="mc", inits=[1]), ["mc", "2 component"]),
     (changed((*SAMPLE, "data", 1), -20), ["Région", "bin 1", "negative", "--mask Région:1"]),
 ]

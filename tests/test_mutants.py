@@ -5,12 +5,14 @@ import json
 import math
 import os
 
+import jsonpatch
 import pyhf
 from builders import correlation, random_workspace, sample, signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyhf_asymz as az
+from pyhf_asymz.workspace.patches import apply_patch
 
 EXAMPLES = int(os.environ.get("PYHF_ASYMZ_MUTANTS", "250"))
 NUMBERS = [0, -1, 1, 2, -0.5, 1e-300, 1e-12, 1e9, 1e25, 1e300, math.nan, math.inf, 10**400]
@@ -109,6 +111,8 @@ PATCH = [
 def test_patches(patch):
     if not isinstance(patch, str) and accepted(random_workspace(1), patches=[patch]):
         pyhf.schema.validate(patch, "jsonpatch.json")
+        document = random_workspace(1)
+        assert apply_patch(document, patch, None) == jsonpatch.apply_patch(document, patch)
 
 
 METADATA = {"labels": ["m"], "digests": {"md5": "0" * 32}}

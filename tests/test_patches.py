@@ -71,7 +71,7 @@ def test_a_patch_may_use_the_paths_of_pyhfs_model():
     [
         (
             [{"op": "remove", "path": "/channels/9"}],
-            "operation 0 (remove /channels/9) does not apply",
+            "operation 0 (remove '/channels/9') does not apply",
         ),
         ([{"op": "test", "path": "/version", "value": 2}], "does not apply"),
         ([{"op": "ad", "path": "/x", "value": 1}], "Did you mean 'add'"),

@@ -129,7 +129,11 @@ def _parameters(compiled: Compiled) -> list[dict[str, Any]]:
 
 def _suggest(model: Any, compiled: Compiled, mu: float) -> None:
     parameters = compiled.parameters
-    inits = np.clip(compiled.at_strength(mu), parameters.lower, parameters.upper)
+    inits = compiled.at_strength(mu)
+    # pyhf wants even a fixed parameter inside its bounds.
+    lower = np.where(parameters.fixed, np.minimum(parameters.lower, inits), parameters.lower)
+    upper = np.where(parameters.fixed, np.maximum(parameters.upper, inits), parameters.upper)
+    inits = np.clip(inits, lower, upper)
     # A free factor of masked bins alone would be a flat direction, which upsets Minuit.
     idle = parameters.weight == 0
     for links in (compiled.terms.factors, compiled.terms.gammas):
@@ -140,7 +144,5 @@ def _suggest(model: Any, compiled: Compiled, mu: float) -> None:
         paramset = model.config.param_set(name)
         paramset.suggested_init = inits[where].tolist()
         paramset.suggested_fixed = fixed[where].tolist()
-        bounds = zip(
-            parameters.lower[where].tolist(), parameters.upper[where].tolist(), strict=True
-        )
+        bounds = zip(lower[where].tolist(), upper[where].tolist(), strict=True)
         paramset.suggested_bounds = list(bounds)

@@ -33,7 +33,7 @@ class _Effort(NamedTuple):
 _EFFORTS = {"auto": _Effort(0.3, 16, 24, 3, 4), "thorough": _Effort(np.inf, 64, 256, 8, 6)}
 # Moves at least this firm get no restart. docs/search.md has the evidence.
 _FIRM = 0.6
-_MOST_ROUNDS = 30
+_MOST_ROUNDS, _SCOUTING_STEPS = 30, 25
 # In σ: two points this close count as one, and a fit aimed this close is on its way there.
 _SAME_PLACE, _HEADING_BACK = 0.1, 0.2
 # In q0: how far above the minima of interest a scout may end and still be finished.
@@ -53,13 +53,22 @@ class Minima:
 
 
 def lowest_minimum(
-    likelihood: Likelihood, data: Data, starts: Array, search: str, bounds: Bounds | None = None
+    likelihood: Likelihood,
+    data: Data,
+    starts: Array,
+    search: str,
+    bounds: Bounds | None = None,
+    fits: Fits | None = None,
 ) -> Minima:
-    """Search one data set. The first start is the reference; any others are hints."""
+    """Search one data set. The first start is the reference; any others are hints.
+
+    Converged `fits` that are already at hand take the place of those from the starts.
+    """
     bounds = bounds or (likelihood.constraints.lower, likelihood.constraints.upper)
     with one_thread(), np.errstate(all="ignore"):
         state = _Search(likelihood, data, bounds)
-        fits = minimise(likelihood, data, starts, bounds)
+        if fits is None or not fits.converged.all():
+            fits = minimise(likelihood, data, starts, bounds)
         state.record(fits)
         if not len(state.value):
             state.rescue(starts[0])
@@ -197,7 +206,7 @@ class _Search:
         far_above = value - 20 * gain > self.value[0] + _MARGIN
         nearly_there = gain < 1e-4 * min(abs(self.value[0]), 10)
         return self._is_known(x, value, _HEADING_BACK), (steps > 3) & (far_above | nearly_there) | (
-            steps > 60
+            steps > _SCOUTING_STEPS
         )
 
     def _is_known(self, x: Array, value: Array, radius: float = _SAME_PLACE) -> Array:

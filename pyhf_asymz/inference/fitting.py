@@ -6,7 +6,7 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array, first_true
 from pyhf_asymz.errors import FitError, listing
-from pyhf_asymz.fit.newton import Bounds
+from pyhf_asymz.fit.newton import Bounds, Fits
 from pyhf_asymz.fit.search import Minima, lowest_minimum
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.translator.compiled import Compiled
@@ -20,9 +20,10 @@ def converged_minima(
     search: str,
     what: str,
     bounds: Bounds | None = None,
+    fits: Fits | None = None,
 ) -> Minima:
     """The minima of one fit, which `what` names in messages."""
-    minima = lowest_minimum(likelihood, data, starts, search, bounds)
+    minima = lowest_minimum(likelihood, data, starts, search, bounds, fits)
     names, layout = compiled.parameters.names, likelihood.layout
     if not len(minima.value):
         stopped = minima.unfinished

@@ -51,8 +51,9 @@ def _refit_part(fit: NullFit, part_fit: PartFit, masks: Array, hints: Array, sea
     gain = np.sqrt(np.maximum(fit.q0 + fits.value - part_fit.q0, 0)) - fit.z0
     worth_search = (gain > _SEARCHED_ABOVE) & (search != "off") & (not likelihood.linear)
     for at in np.flatnonzero(worth_search | ~fits.converged):
-        points, what = np.array([fits.x[at], truth]), "a μ = 0 fit with systematics fixed"
-        bounds = lower[at], upper[at]
-        minima = converged_minima(fit.compiled, likelihood, data, points, search, what, bounds)
+        what, bounds = "a μ = 0 fit with systematics fixed", (lower[at], upper[at])
+        minima = converged_minima(
+            fit.compiled, likelihood, data, truth[None], search, what, bounds, fits[at : at + 1]
+        )
         fits.value[at] = minima.value[0]
     return fits.value

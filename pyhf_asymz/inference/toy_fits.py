@@ -73,7 +73,7 @@ class ToyFitter:
         failed = ~fits.converged
         thorough = self.search == "thorough" and not self.likelihood.linear
         for toy in np.flatnonzero(failed | thorough):
-            hints = np.array([fits.x[toy], self.truth, *self.null_starts])
+            hints = np.array([self.truth, fits.x[toy], *self.null_starts])
             search = "auto" if thorough else "off"
             minima = lowest_minimum(self.likelihood, data[toy : toy + 1], hints, search, bounds)
             if len(minima.value):

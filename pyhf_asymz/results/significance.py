@@ -9,7 +9,7 @@ from pyhf_asymz.report.result import Result
 from pyhf_asymz.report.table import Cell, Shown, Table, facts, shown
 
 _MINIMUM = {
-    "proven": "proven to be the only one",
+    "proven": "proven: no other can be lower",
     "lowest-found": "the lowest that the search found",
     "single-fit": "from a single fit; a lower one may exist",
 }

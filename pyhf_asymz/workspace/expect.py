@@ -97,7 +97,9 @@ def entry_place(items: Sequence[Any], what: Place) -> Place:
 
     def place(index: int) -> str:
         name = items[index].get("name") if isinstance(items[index], Mapping) else None
-        return f"{what(index)} {name!r}" if isinstance(name, str) else f"{what(index)} (unnamed)"
+        return (
+            f"{what(index)} {name!r}" if isinstance(name, str) else f"{what(index)} without a name"
+        )
 
     return place
 
@@ -131,7 +133,7 @@ def numbers(values: list[Any], place: Place, *, unbounded: bool = False) -> Arra
             if (np.abs(array) <= largest).all():
                 return array
     for index, value in enumerate(values):
-        remedy = "Write it as a number without quotes."
+        remedy = "Write a plain number, with no quotes."
         if isinstance(value, Real) and not isinstance(value, bool):
             remedy = f"Give a finite value within ±{limits.MAGNITUDE:g}."
             with suppress(OverflowError):

@@ -113,7 +113,8 @@ def apply_settings(parameters: Parameters, entries: Entries, notices: list[Notic
 
 
 def _check_lumi(entry: dict[str, Any]) -> None:
-    if missing := [key for key in ("auxdata", "sigmas", "inits", "bounds") if key not in entry]:
+    needed = ["auxdata", "inits", "bounds"] + ["sigmas"] * (not np.all(entry.get("fixed", False)))
+    if missing := [key for key in needed if key not in entry]:
         raise InputError(
             f"modifier 'lumi' has no {listing(map(repr, missing))} in the measurement's "
             'parameters. Give all of them, as in {"name": "lumi", "auxdata": [1], '
@@ -158,7 +159,7 @@ def _apply(parameters: Parameters, name: str, entry: dict[str, Any]) -> None:
 
 
 def check_ranges(parameters: Parameters, poi: int) -> None:
-    """Each nuisance parameter's pre-fit value must be one that its fit can reach."""
+    """Each free parameter's pre-fit value must be one that its fit can reach."""
     lower, upper, nominal = parameters.lower, parameters.upper, parameters.nominal
     if (index := first_true(lower > upper)) is not None:
         raise InputError(
@@ -166,7 +167,7 @@ def check_ranges(parameters: Parameters, poi: int) -> None:
             f"{upper[index]:g}]. Put the lower one first."
         )
     # An auxiliary count of 0 puts the centre a hair below pyhf's bound of 1e-10.
-    outside = (nominal < lower - 1e-10) | (nominal > upper)
+    outside = ((nominal < lower - 1e-10) | (nominal > upper)) & ~parameters.fixed
     outside[poi] = False
     if (index := first_true(outside)) is not None:
         source = "inits" if nominal[index] == parameters.init[index] else "auxdata"

@@ -1,4 +1,8 @@
-"""JSON patches, applied without copying or changing the workspace."""
+"""JSON patches (RFC 6902), applied without copying or changing the workspace.
+
+The jsonpatch library deep-copies the document and every value, which for a signal point takes
+longer than its fit.
+"""
 
 from __future__ import annotations
 
@@ -42,52 +46,85 @@ def read_patch(document: Any) -> list[dict[str, Any]]:
 
 def apply_patch(document: Any, operations: list[dict[str, Any]], measurement: str | None) -> Any:
     """The patched document, which shares all that the patch leaves alone with the original."""
-    import jsonpatch
-    import jsonpointer
-
-    private: dict[int, Any] = {}
-    copied = 0
+    editor = _Editor(document)
     for index, operation in enumerate(operations):
         try:
-            pointers = {
-                key: _in_workspace(operation[key], document, measurement)
+            paths = [
+                _in_workspace(operation[key], editor.holder[0], measurement)
                 for key in _pointer_keys(operation)
-            }
-            verb, path = operation["op"], pointers["path"]
-            steps = [{**operation, **pointers}]
-            if "from" in pointers:
-                # As a removal and an addition, since taking a value out can shift the path to
-                # its new place, and a copy can share the value until either is changed.
-                value = jsonpointer.resolve_pointer(document, pointers["from"])
-                steps = [{"op": "remove", "path": pointers["from"]}] * (verb == "move")
-                steps.append({"op": "add", "path": path, "value": value})
-            if verb == "copy":
-                private.clear()
-                copied += _size(value)
-                remedy = "Check the patch for operations that copy their own result."
-                limits.enforce(copied, limits.COPIED_VALUES, "or more copied values", remedy)
-            for step in steps:
-                parents = jsonpointer.JsonPointer(step["path"]).parts[:-1]
-                document = _unshared(document, parents, private)
-                document = jsonpatch.apply_patch(document, [step], in_place=True)
-        except InputError:
-            raise
-        except (
-            jsonpatch.JsonPatchException,
-            jsonpointer.JsonPointerException,
-            LookupError,
-            TypeError,
-            ValueError,
-            RecursionError,
-        ) as error:
-            # jsonpointer appends the whole document to its message.
-            reason = str(error).split(" in {")[0].split(" in [")[0][:120]
+            ]
+            editor.apply(operation["op"], operation.get("value"), *paths)
+        except _Misfit as misfit:
             raise InputError(
-                f"operation {index} ({operation['op']} {operation['path']}) does not apply: "
-                f"{reason}. Paths count positions, so use the workspace that the patch was "
-                "made for, neither sorted nor pruned."
+                f"operation {index} ({operation['op']} {operation['path']!r}) does not apply: "
+                f"{misfit} Paths count positions, so use the workspace that the patch was made "
+                "for, neither sorted nor pruned."
             ) from None
-    return document
+    return editor.holder[0]
+
+
+class _Misfit(Exception):
+    pass
+
+
+class _Editor:
+    """Changes a document by replacing each container on the way with a shallow copy, once."""
+
+    def __init__(self, document: Any) -> None:
+        self.holder = [document]
+        self._private: dict[int, Any] = {}
+        self._copied = 0
+
+    def apply(self, verb: str, value: Any, path: str, origin: str | None = None) -> None:
+        if origin is not None:
+            parent, key = self._locate(origin)
+            value = parent.pop(key) if verb == "move" and origin else parent[key]
+        if verb == "copy" or origin == "":
+            # Two places now share the value, so nothing may be changed in place any more.
+            self._private.clear()
+            self._copied += _size(value)
+            remedy = "Check the patch for operations that copy their own result."
+            limits.enforce(self._copied, limits.COPIED_VALUES, "or more copied values", remedy)
+
+        adding = verb in ("add", "move", "copy") and path != ""
+        parent, key = self._locate(path, adding)
+        if verb == "test":
+            if _size(value) != _size(parent[key]) or parent[key] != value:
+                raise _Misfit(f"the value there is {expect.describe(parent[key])}.")
+        elif verb == "remove" and path:
+            del parent[key]
+        elif adding and isinstance(parent, list):
+            parent.insert(key, value)
+        else:
+            parent[key] = value
+
+    def _locate(self, pointer: str, adding: bool = False) -> tuple[Any, Any]:
+        """The container that a JSON pointer leads to, and the key in it."""
+        if pointer and not pointer.startswith("/"):
+            raise _Misfit("a path must start with '/'.")
+        parts = [part.replace("~1", "/").replace("~0", "~") for part in pointer.split("/")[1:]]
+        parent: Any = self.holder
+        key: Any = 0
+        for depth, part in enumerate(parts, 1):
+            node = parent[key]
+            if id(node) not in self._private:
+                if not isinstance(node, Mapping | list | tuple):
+                    raise _Misfit(f"it looks for {part!r} in {expect.describe(node)}.")
+                node = parent[key] = dict(node) if isinstance(node, Mapping) else list(node)
+                self._private[id(node)] = node
+            parent, key = node, _key(node, part, adding and depth == len(parts))
+        return parent, key
+
+
+def _key(node: dict[str, Any] | list[Any], part: str, new: bool) -> str | int:
+    if isinstance(node, dict):
+        if not new and part not in node:
+            raise _Misfit(f"there is no key {part!r}. {suggestion(part, map(str, node))}")
+        return part
+    index = int(part) if part.isdecimal() and len(part) < 10 else len(node) if part == "-" else -1
+    if not 0 <= index < len(node) + new:
+        raise _Misfit(f"a list of length {len(node)} has no position {part!r}.")
+    return index
 
 
 def _pointer_keys(operation: Mapping[str, Any]) -> tuple[str, ...]:
@@ -102,26 +139,6 @@ def _in_workspace(pointer: str, document: Any, measurement: str | None) -> str:
             index = 0 if measurement is None else names.index(measurement)
             return f"/measurements/{index}/config{pointer}"
     return pointer
-
-
-def _unshared(document: Any, path: list[str], private: dict[int, Any]) -> Any:
-    """Replace each container along the path by a shallow copy, once."""
-
-    def own(node: Any) -> Any:
-        if id(node) in private or not isinstance(node, Mapping | list | tuple):
-            return node
-        node = dict(node) if isinstance(node, Mapping) else list(node)
-        private[id(node)] = node
-        return node
-
-    node = document = own(document)
-    # jsonpatch explains a path that leads nowhere.
-    with suppress(LookupError, TypeError, ValueError):
-        for part in path:
-            key = int(part) if isinstance(node, list) else part
-            node[key] = own(node[key])
-            node = node[key]
-    return document
 
 
 def _size(value: Any) -> int:
