@@ -67,13 +67,9 @@ def _single_pulls(around: Surroundings, limit: float) -> Moves:
     alpha = around.x[around.shared]
     mirrors = np.array([-alpha, -3 * alpha])
     shortest = around.unit * np.append([2e-3, 2e-3], np.full(len(grid), 0.2))[:, None]
-    targets, (step, bend), ratios = (
-        np.vstack([mirrors, grid + 0 * alpha]),
-        *(
-            np.concatenate([probe(mirrors), probe(grid)], -2)
-            for probe in (around.shape_steps, around.norm_ratios)
-        ),
-    )
+    targets = np.vstack([mirrors, np.broadcast_to(grid, (len(grid), len(alpha)))])
+    step, bend = around.shape_steps(targets)
+    ratios = np.vstack([around.norm_ratios(mirrors), around.norm_ratios(grid)])
     slope, asymmetry = around.shape_sums(around.force)
     balance = step * (slope.sum(0) + around.penalty_slope + step) + bend * asymmetry.sum(0)
     # A normsys also multiplies what its parameter's histosys adds to the same row.

@@ -41,7 +41,7 @@ class GaussNewton:
         own = _constraint_curvature(at)
         from_bins, padding = _padding(at, own)
         self.diagonal = np.maximum(at.stiffness + damping, _FLAT_IN_BIN_SPACE * from_bins) + padding
-        if not at.likelihood.linear:
+        if not at.likelihood.linear and np.count_nonzero(at.force):
             shared = slice(self.layout.n_shared)
             # A curved response may soften its constraint, but not cancel it.
             softest = -0.8 * own[:, shared] if self.precision is None else 0

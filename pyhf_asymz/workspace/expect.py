@@ -97,9 +97,7 @@ def entry_place(items: Sequence[Any], what: Place) -> Place:
 
     def place(index: int) -> str:
         name = items[index].get("name") if isinstance(items[index], Mapping) else None
-        return (
-            f"{what(index)} {name!r}" if isinstance(name, str) else f"{what(index)} without a name"
-        )
+        return f"{what(index)} {repr(name) if isinstance(name, str) else 'without a name'}"
 
     return place
 

@@ -10,6 +10,8 @@ import zlib
 from collections import Counter
 from typing import IO, Any
 
+import numpy as np
+
 from pyhf_asymz import limits
 from pyhf_asymz.errors import InputError, closest, inside
 from pyhf_asymz.settings import is_path
@@ -26,7 +28,7 @@ def load(source: Any, role: str) -> tuple[Any, str]:
     label = "standard input" if path == "-" else path
     with inside(label):
         try:
-            return _parse(_decode(_unzip(_read(path)))), label
+            return _parse(*_decode(_unzip(_read(path)))), label
         except MemoryError:
             raise InputError(
                 "there is not enough memory to read it. Raise the memory limit or split the file."
@@ -94,10 +96,15 @@ def _unzip(raw: bytes) -> bytes:
     return raw
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes) -> tuple[str, int]:
+    """The text, and at least the number of its colons."""
+    data = np.frombuffer(raw, np.uint8)
+    colons = sum(
+        np.count_nonzero(data[at : at + 2**16] == ord(":")) for at in range(0, len(raw), 2**16)
+    )
     encoding = json.detect_encoding(raw)
     try:
-        return raw.decode(encoding).removeprefix("\ufeff")
+        return raw.decode(encoding).removeprefix("\ufeff"), int(colons)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -106,7 +113,7 @@ def _decode(raw: bytes) -> str:
         ) from None
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str, colons: int) -> Any:
     keys = 0
 
     def count_keys(mapping: dict[str, Any]) -> dict[str, Any]:
@@ -117,7 +124,7 @@ def _parse(text: str) -> Any:
     try:
         document = json.loads(text, object_hook=count_keys)
         # Each key has a colon. Only if some are left over can a key have been overwritten.
-        if keys != text.count(":"):
+        if keys != colons:
             del document
             return json.loads(text, object_pairs_hook=_without_duplicates)
         return document
