@@ -22,7 +22,6 @@ MAX_SWEEPS = 600
 _TOLERANCE = 1e-11
 # Within this share of the value, one exact step finishes a fit.
 _CLOSE = 3e-5
-_SHORT = 2e-3
 _ROUNDINGS = 10.0 ** -np.arange(1, 10)
 
 _RUNNING, _CONVERGED, _STOPPED = range(3)
@@ -202,12 +201,6 @@ class _Run:
         self.purpose[fits] = _DESCEND
         if exact:
             self.purpose[fits] += _FINISH * (settled & (step.gain < close) & (step.stride < 0.01))
-            # Newton's gain is off by about the stride times itself, so a step this short needs no
-            # evaluation. pyhf's responses bend on the scale of 1σ, but the smooth ones sharply.
-            if self.likelihood.layout.response.exponential:
-                arrived |= (
-                    settled & (step.stride < _SHORT) & (step.gain * step.stride < 30 * tolerance)
-                )
             if step.escape is not None:
                 arrived = self._leave_saddles(fits, step.escape, arrived)
         elif self.give_up:
@@ -221,9 +214,8 @@ class _Run:
             self.exact[fits] = slow | (near & self.verify)
             arrived &= not self.verify
         if np.count_nonzero(arrived):
-            taken = arrived & (step.stride < _SHORT)
-            self.x[fits] += step.direction * taken[:, None]
-            self.value[fits] -= np.where(taken, step.gain, 0)
+            # The last step is too small to be worth evaluating, but it sharpens the parameters.
+            self.x[fits] += step.direction * (arrived & (step.stride < 1e-4))[:, None]
             self.status[fits] = np.where(arrived, _CONVERGED, self.status[fits])
 
     def _adapted_damping(self, fits: Array | slice, drop: Array) -> Array:
