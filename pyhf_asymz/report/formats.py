@@ -55,7 +55,8 @@ def terminal(tables: Sequence[Table], width: int | None = None) -> str:
         for row in table.rows:
             grid.add_row(*(Text(text(cell)) for cell in row))
         console.print(Text(text(table.title)), grid)
-        console.print(Text("".join(f"{text(line)}\n" for line in table.note.splitlines())))
+        note = "".join(f"{text(line)}\n" for line in table.note.splitlines())
+        console.print(Text(note), width=min(console.width, 100))
     return "\n".join(line.rstrip() for line in output.getvalue().rstrip().splitlines())
 
 

@@ -132,8 +132,7 @@ def _parse(text: str, colons: int) -> Any:
         raise InputError(_syntax_fault(text, error)) from None
     except RecursionError:
         raise InputError(
-            f"it is nested deeper than the limit of {limits.NESTING} levels. "
-            "A workspace needs 9; check that this is the right file."
+            "it is nested too deeply to read. A workspace needs 9 levels; check the file."
         ) from None
     except InputError:
         raise
