@@ -77,7 +77,9 @@ def test_the_search_finds_what_a_single_fit_misses(cause):
     message = result.warnings[codes(result).index("several-minima")].message
     assert f"{single.z0:.4f}" in message and f"{result.z0:.4f}" in message
     assert ("main" if cause == "one-sided" else "rare") in message
-    assert ("negative-yield" in codes(result)) == (cause == "negative sample")
+    negative = [notice.message for notice in result.warnings if notice.code == "negative-yield"]
+    assert len(negative) == (cause == "negative sample")
+    assert all(f"without that gives Z0 = {single.z0:.4f}" in message for message in negative)
 
 
 def test_a_single_fit_leaves_a_saddle():

@@ -98,6 +98,19 @@ def test_channels(result):
     assert [c.role for c in chosen] == ["CR", "SR", "CR"] and chosen[1].z0_alone == result.z0
 
 
+def test_a_control_region_with_some_signal_is_still_one():
+    regions = {
+        "A": [signal(7), sample("wz", 24, K)],
+        "B": [signal(12), sample("wz", 460, K)],
+        "C": [signal(6), sample("top", 100)],
+    }
+    assert [channel.role for channel in az.summary(workspace(**regions)).channels] == [
+        "SR",
+        "CR",
+        "SR",
+    ]
+
+
 def test_systematics(result):
     model = pyhf_model(ANALYSIS)
     fit, _ = tight_fit(model, model.expected_data(model.config.suggested_init()), 0)

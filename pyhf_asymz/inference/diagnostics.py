@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
 from pyhf_asymz.arrays import Array
@@ -23,7 +25,7 @@ def null_fit_notices(fit: NullFit) -> list[Notice]:
     return [
         *_several_minima(fit),
         *bound_notices(fit.compiled, fit.values, what),
-        *(negative_yield_notices(fit.compiled, fit.values, what) if _dips(fit) else []),
+        *_negative_yields(fit, what),
         *_low_count(fit),
     ]
 
@@ -77,10 +79,21 @@ def negative_yield_notices(compiled: Compiled, values: Array, what: str) -> list
     return [Notice("negative-yield", message)]
 
 
-def _dips(fit: NullFit) -> bool:
-    """A quick look, in the compiled arrays, at whether any yield could be worth that warning."""
-    points = (each.part.likelihood.at(each.x[None], 1) for each in fit.parts if each.x.size)
-    return any((point.yields < -_NEGATIVE_SHARE * point.rates[..., None]).any() for point in points)
+def _negative_yields(fit: NullFit, what: str) -> list[Notice]:
+    """That warning, with the lowest minimum found that does without negative yields."""
+    rise = 0.0
+    for each in (each for each in fit.parts if each.x.size):
+        x, q0 = (each.minima.x, each.minima.value) if each.minima else (each.x[None], [each.q0])
+        # The compiled arrays are far quicker to ask than the terms, and nearly always say no.
+        points = (each.part.likelihood.at(candidate[None], 1) for candidate in x)
+        sound = ((p.yields >= -_NEGATIVE_SHARE * p.rates[..., None]).all() for p in points)
+        rise += next(compress(q0, sound), np.inf) - each.q0
+    notices = negative_yield_notices(fit.compiled, fit.values, what) if rise else []
+    if not np.isfinite(rise):
+        return notices
+    z0 = np.sqrt(max(fit.q0 + rise, 0))
+    more = f" The lowest minimum found without that gives Z0 = {z0:.4f}."
+    return [Notice(notice.code, notice.message + more) for notice in notices]
 
 
 def _several_minima(fit: NullFit) -> list[Notice]:

@@ -61,11 +61,15 @@ class NullFit:
 
 
 def fit_null(
-    compiled: Compiled, truth: Array, search: str, hints: Sequence[Array] | Array = ()
+    compiled: Compiled,
+    truth: Array,
+    search: str,
+    hints: Sequence[Array] | Array = (),
+    from_truth: bool = True,
 ) -> NullFit:
     """Fit each part that has signal. `hints` are parameter values worth starting from too."""
     signal, background = compiled.signal_and_background(truth)
-    counts, starts = signal + background, [truth, *hints]
+    counts, starts = signal + background, [*[truth] * from_truth, *hints]
     if ((background <= 0) & (counts != 0)).any() or not counts.min() >= 0:
         # A post-fit background of 0 does no harm if the parameters can bring it back.
         compiled.require_background(counts, compiled.rates(compiled.at_strength(0)))

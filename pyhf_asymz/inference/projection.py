@@ -22,6 +22,7 @@ _SCALES = (0.25, 0.5, 1, 2, 3, 5, 10, 20, 50, 100)
 _LAWS = ("constant", "sqrt")
 # Z0 has levelled off once a tenfold luminosity adds less than this share.
 _LEVEL = 1e-4
+_SEARCHED_UP_TO = 100.0
 
 
 def project(
@@ -120,13 +121,15 @@ class _Curve:
         """The value at which Z0 levels off, if it does so below the goal.
 
         Z0 may rest on a plateau and rise again once a bin's statistics beat a small residual,
-        so it is followed to the largest factor before a cap is declared.
+        so it is followed to the largest factor before a cap is declared. Fits from afar are
+        very slow with so many events, so there the known minima are only followed; they are
+        upper limits, which is enough to rule the goal out.
         """
-        scale = 1.0
-        while max(self.known.values()) < goal and scale < LARGEST_FACTOR:
-            scale *= 10
-            self.z0(scale)
         if max(self.known.values()) >= goal:
             return None
-        last, before = self.z0(scale), self.z0(scale / 10)
-        return last if last - before <= _LEVEL * last + 1e-6 else None
+        scale, fit = _SEARCHED_UP_TO, self._fit(_SEARCHED_UP_TO)
+        before = fit.z0
+        while fit.z0 < goal and scale < LARGEST_FACTOR:
+            scale, before = 10 * scale, fit.z0
+            fit = fit_null(self._scaled(scale), fit.truth, "off", fit.minima(3), from_truth=False)
+        return fit.z0 if fit.z0 < min(goal, before * (1 + _LEVEL) + 1e-6) else None

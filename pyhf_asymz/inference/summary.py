@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.errors import FitError, InputError, Notice, suggestion
-from pyhf_asymz.inference.diagnostics import known_background_q0
+from pyhf_asymz.errors import FitError, InputError, Notice
+from pyhf_asymz.inference.control_regions import inferred_control_regions, named_control_regions
 from pyhf_asymz.inference.normal import significance_fields
 from pyhf_asymz.inference.null_fit import NullFit, fit_null
 from pyhf_asymz.inference.observations import true_point
@@ -22,9 +21,6 @@ from pyhf_asymz.results.summary import ChannelShare, Summary, SystematicImpact
 from pyhf_asymz.settings import texts
 from pyhf_asymz.translator.closed_forms import Linearised
 from pyhf_asymz.translator.compiler import nuisances_matching
-
-# A control region has less than these shares of the best bin's s/b and of the sensitivity.
-_CONTROL_PURITY, _CONTROL_SENSITIVITY = 0.2, 0.02
 
 
 def summary(
@@ -41,7 +37,10 @@ def summary(
     """
     with baseline(source, options) as base:
         fit, parameters = base.fit, base.compiled.parameters
-        is_control = _control_regions(fit, controls)
+        if controls is None:
+            is_control = inferred_control_regions(fit)
+        else:
+            is_control = named_control_regions(base.compiled.description.channels, controls)
         choices = _systematics(base, groups or {})
         constrained = (parameters.weight > 0) & ~parameters.fixed
         constrained[base.compiled.poi] = False
@@ -140,23 +139,6 @@ def _strengths_needed(base: Baseline) -> dict[str, float | None]:
             known = known or {1.0: z0_at(1.0)}
             needed[str(goal)] = factor_reaching(goal, z0_at, known)
     return needed
-
-
-def _control_regions(fit: NullFit, patterns: Any) -> Array:
-    channels = fit.compiled.description.channels
-    if patterns is not None:
-        found = np.zeros(len(channels.names), bool)
-        for pattern in texts("control", patterns):
-            matches = [name == pattern or fnmatchcase(name, pattern) for name in channels.names]
-            if not any(matches):
-                hint = suggestion(pattern, channels.names)
-                raise InputError(f"--control {pattern!r} matches no channel. {hint}")
-            found |= matches
-        return found
-    purity = np.abs(fit.signal) / np.where(fit.background > 0, fit.background, np.inf)
-    purity = np.maximum.reduceat(purity, channels.bin_starts)
-    q0 = np.add.reduceat(known_background_q0(fit), channels.bin_starts)
-    return (purity <= _CONTROL_PURITY * purity.max()) & (q0 <= _CONTROL_SENSITIVITY * q0.sum())
 
 
 def _channels(base: Baseline, is_control: Array) -> tuple[ChannelShare, ...]:
