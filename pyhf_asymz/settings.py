@@ -80,7 +80,7 @@ def number(name: str, value: Any, *, zero: bool = False) -> float:
     """An option that takes a positive number, or also zero."""
     real = isinstance(value, Real) and not isinstance(value, bool)
     if not (real and (0 < value <= limits.MAGNITUDE or (zero and value == 0))):
-        wanted = "a finite number, 0 or more" if zero else "a finite number above 0"
+        wanted = f"a number {'from' if zero else 'above'} 0 and up to {limits.MAGNITUDE:g}"
         raise InputError(f"{flag(name)} must be {wanted}, not {value!r}.")
     return float(value)
 
@@ -114,6 +114,8 @@ def _checked(name: str, value: Any) -> Any:
     if name in ("fix", "mask"):
         return texts(name, value)
     if name in ("verify", "observed"):
+        if not isinstance(value, bool) and type(value).__name__ not in ("bool", "bool_"):
+            raise InputError(f"{name} takes True or False, not a {type(value).__name__}.")
         return bool(value)
     if name in ("patch_name", "measurement", "poi") and not isinstance(value, str):
         raise InputError(f"{flag(name)} takes a name, not {value!r}.")

@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -53,6 +54,11 @@ def test_pyhf_infers_on_smooth_responses(row, backend, monkeypatch):
 )
 def test_pyhf_infers_on_correlated_constraints(name, z0, backend):
     assert hypotest_z0(az.to_pyhf(SMALL / f"{name}.json")) == approx(z0, abs=1e-4)
+
+
+def test_an_exported_model_can_be_pickled():
+    model = az.to_pyhf(SMALL / "fully-correlated.json", response="tanh")
+    assert hypotest_z0(pickle.loads(pickle.dumps(model))) == hypotest_z0(model)
 
 
 def test_the_correlated_constraint_is_a_multivariate_normal():

@@ -69,6 +69,20 @@ def test_a_fault_of_the_background_is_refused_once(save, run):
     assert run("scan", save({"channels": 1}), save(adding(1), "p.json")).code == 2
 
 
+def test_values_from_file_names(save):
+    paths = (save(adding(5), f"C1N2_{text}.json") for text in ("1e-3", "-2", "62p5"))
+    assert [point.values for point in az.scan(SMALL_BACKGROUND, paths).points] == [
+        (0.001,),
+        (-2,),
+        (62.5,),
+    ]
+
+
+def test_an_option_that_suits_no_point_is_bad_input():
+    with pytest.raises(az.InputError, match="matches no channel"):
+        az.scan(BACKGROUND, PATCHSET, mask="nowhere")
+
+
 def test_a_rerun_resumes_and_refuses_other_inputs(tmp_path, monkeypatch):
     path, evaluate, seen = tmp_path / "scan.jsonl", _Evaluate.__call__, []
     patches = {f"p{s}": adding(s) for s in range(1, 6)}

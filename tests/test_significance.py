@@ -52,6 +52,13 @@ def test_a_deficit_has_no_observed_significance():
     assert (observed.z0, observed.p0, observed.mu_hat) == (0, 0.5, approx(-2))
 
 
+def test_a_factor_on_the_signal_alone_rests_at_mu_zero():
+    document = workspace(SR=[signal(10, normfactor("k")), sample("bkg", 50, shapesys("mc", 5))])
+    assert codes(az.significance(document, observed=True)) == []
+    toys = az.toys(document, 4000)
+    assert toys.z0 == approx(toys.z0_asymptotic, abs=3 * toys.z0_error + 0.03)
+
+
 def test_prefit_needs_no_observations():
     document = counting(10, 50)
     del document["observations"]
@@ -147,7 +154,9 @@ def test_measurements_and_the_poi_can_be_chosen():
         (counting(1000, 1000, normsys("a", 1.05, 0.95)), {"bounds": "open"}, []),
         (counting(1, 50, observed={"SR": 90}), {"observed": True}, ["bound-active"]),
         (counting(10, 50, parameters=[{"name": "nobody"}]), {}, ["unused-setting"]),
-        (counting(10, 50, normfactor("k"), normfactor("k")), {}, ["duplicate-modifier"]),
+        (counting(10, 50, *[normsys("a", 1.1, 0.9)] * 2), {}, ["duplicate-modifier"]),
+        (counting(10, 50, normfactor("k")), {}, ["signal-absorbed"]),
+        (counting(1, 50), {"mu": 11, "asimov": "postfit"}, ["poi-init", "poi-bound"]),
         (
             counting(10, 10, staterror("s", 0), parameters=[{"name": "s", "fixed": False}]),
             {},

@@ -152,6 +152,14 @@ def test_fixing_the_cause_of_the_lowest_minimum_finds_the_next():
         assert item.z0_fixed == close(az.significance(model, fix=item.name, search="thorough").z0)
 
 
+def test_the_strengths_needed_may_pass_the_pois_bound_but_others_are_flagged():
+    document = counting(3, 50, shapesys("mc", 5))
+    needed = az.summary(document, asimov="postfit").mu_for["5"]
+    assert needed > 10 and az.significance(document, asimov="postfit", mu=needed).z0 == approx(5)
+    assert codes(az.summary(SMALL / "free-background.json")) == ["signal-absorbed", "bound-active"]
+    assert codes(az.project(counting(1000, 100), [1])) == ["low-count"]
+
+
 def test_a_signal_that_free_backgrounds_absorb_reaches_nothing():
     assert az.summary(SMALL / "free-background.json", bounds="open").mu_for == {
         "3": None,

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyhf
 
 from pyhf_asymz.crosscheck.correlations import Ties, correlate
-from pyhf_asymz.crosscheck.responses import SmoothInterpolator
+from pyhf_asymz.crosscheck.responses import HistosysApplier, NormsysApplier
 from pyhf_asymz.errors import InputError, inside
-from pyhf_asymz.likelihood.responses import Response
 from pyhf_asymz.translator.compiled import Compiled
 from pyhf_asymz.translator.model import translate, unpack
 
@@ -34,9 +34,8 @@ def build_model(compiled: Compiled, mu: float) -> Any:
         codes = {"normsys": response.normsys, "histosys": response.histosys}
     modifier_set = dict(pyhf.modifiers.histfactory_set)
     if description.correlations or not response.exponential:
-        for kind in codes:
-            builder, stock = modifier_set[kind]
-            modifier_set[kind] = builder, _custom_applier(stock, response, ties)
+        for kind, applier in (("normsys", NormsysApplier), ("histosys", HistosysApplier)):
+            modifier_set[kind] = modifier_set[kind][0], partial(applier, response, ties)
     try:
         model = pyhf.Model(
             {"channels": _channels(compiled), "parameters": _parameters(compiled)},
@@ -60,25 +59,6 @@ def build_model(compiled: Compiled, mu: float) -> Any:
         groups = [([names[i] for i in c.members], c.matrix) for c in description.correlations]
         correlate(model, groups, ties)
     return model
-
-
-def _custom_applier(stock: Any, response: Response, ties: Ties) -> Any:
-    """pyhf's applier of normsys or histosys, with a smooth response or tied parameters."""
-
-    class Applier(stock):  # type: ignore[misc]
-        def __init__(self, *args: Any, **keywords: Any) -> None:
-            super().__init__(*args, **keywords)
-            histograms = getattr(self, f"_{self.name}_histoset")
-            if histograms and not response.exponential:
-                base = float(self.name == "normsys")
-                self.interpolator = SmoothInterpolator(
-                    histograms, response.normsys, response.kappa, base
-                )
-
-        def apply(self, pars: Any) -> Any:
-            return super().apply(ties(pars))
-
-    return Applier
 
 
 def _channels(compiled: Compiled) -> list[Any]:

@@ -1,4 +1,4 @@
-"""The paper's smooth responses as pyhf interpolators, on the NumPy and JAX backends."""
+"""The paper's smooth responses as pyhf custom modifiers, on the NumPy and JAX backends."""
 
 from __future__ import annotations
 
@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 import pyhf
+
+from pyhf_asymz.crosscheck.correlations import Ties
+from pyhf_asymz.likelihood.responses import Response
 
 
 def array_module() -> Any:
@@ -48,3 +51,29 @@ class SmoothInterpolator:
         theta = alphas[:, None, :, None]
         weight = _weight(self.name, self.kappa * theta)
         return self.base + theta * (weight * self.down + (1 - weight) * self.up)
+
+
+class _Applier:
+    """Gives one of pyhf's appliers a smooth response, or tied parameters."""
+
+    name: str
+
+    def __init__(self, response: Response, ties: Ties, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        self.ties, histograms = ties, getattr(self, f"_{self.name}_histoset")
+        if histograms and not response.exponential:
+            base = float(self.name == "normsys")
+            self.interpolator = SmoothInterpolator(
+                histograms, response.normsys, response.kappa, base
+            )
+
+    def apply(self, pars: Any) -> Any:
+        return super().apply(self.ties(pars))  # type: ignore[misc]
+
+
+class NormsysApplier(_Applier, pyhf.modifiers.normsys_combined):  # type: ignore[misc]
+    """The custom modifier that stands in for normsys."""
+
+
+class HistosysApplier(_Applier, pyhf.modifiers.histosys_combined):  # type: ignore[misc]
+    """The custom modifier that stands in for histosys."""

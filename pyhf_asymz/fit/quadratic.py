@@ -10,6 +10,8 @@ from pyhf_asymz.likelihood.derivatives import Derivatives, diagonal
 
 # Woodbury's identity divides by the diagonal, so a free factor needs a little of its own.
 _FLAT_IN_BIN_SPACE = 1e-8
+# Keeps a parameter with no effect still, though a factor of 0 leaves it a slope of 1e-120.
+_LEAST = 1e-80
 
 
 def _padding(at: Derivatives, curvature: Array) -> tuple[Array, Array | float]:
@@ -17,10 +19,10 @@ def _padding(at: Derivatives, curvature: Array) -> tuple[Array, Array | float]:
     shared = (at.weight[:, None] @ at.jacobian**2)[:, 0]
     from_bins = at.layout.joined(shared, at.weight[..., None] * at.local_jacobian**2)
     if not at.has_empty_bins:
-        return from_bins, 1e-200
+        return from_bins, _LEAST
     # With only empty bins to hold it, a free factor has a slope but no curvature at all.
     needed = np.abs(at.gradient) / (100 * (1 + np.abs(at.point.x)))
-    return from_bins, np.maximum(needed - from_bins - curvature, 0) + 1e-200
+    return from_bins, np.maximum(needed - from_bins - curvature, 0) + _LEAST
 
 
 def _constraint_curvature(at: Derivatives) -> Array:

@@ -19,15 +19,39 @@ _NEGATIVE_SHARE = 0.1
 def null_fit_notices(fit: NullFit) -> list[Notice]:
     """All the warnings for a μ = 0 fit to Asimov data."""
     if not fit.signal.any():
-        message = "No bin expects any signal, so Z0 is 0. Check the POI, --mu and the patch."
+        message = (
+            "No bin expects any signal, so Z0 is 0. "
+            "Check the POI and the patch, and any --mu, --mask or --clip-bin."
+        )
         return [Notice("no-signal", message)] if not fit.q0 else []
     what = "the μ = 0 fit"
     return [
+        *_absorbed(fit),
         *_several_minima(fit),
         *bound_notices(fit.compiled, fit.values, what),
         *_negative_yields(fit, what),
         *_low_count(fit),
     ]
+
+
+def add_new_notices(notices: list[Notice], fit: NullFit, where: str) -> None:
+    """Add the warnings of a further fit, unless one with the same code is there already."""
+    codes = {notice.code for notice in notices}
+    new = (notice for notice in null_fit_notices(fit) if notice.code not in codes)
+    notices += [Notice(notice.code, f"{where}: {notice.message}") for notice in new]
+
+
+def _absorbed(fit: NullFit) -> list[Notice]:
+    parameters = fit.compiled.parameters
+    moved = np.flatnonzero((parameters.weight == 0) & (np.abs(fit.values - fit.truth) > 1e-9))
+    moved = moved[moved != fit.compiled.poi]
+    if fit.q0 > 1e-10 or not moved.size or fit.q0 > 1e-10 * known_background_q0(fit).sum():
+        return []
+    message = (
+        f"The free factors {listing(parameters.names[i] for i in moved)} imitate the signal "
+        "exactly, so Z0 is 0. They need a control region, or --fix."
+    )
+    return [Notice("signal-absorbed", message)]
 
 
 def bound_notices(

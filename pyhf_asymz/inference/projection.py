@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.errors import FitError, InputError, Notice
-from pyhf_asymz.inference.diagnostics import null_fit_notices
+from pyhf_asymz.inference.diagnostics import add_new_notices
 from pyhf_asymz.inference.null_fit import NullFit, fit_null
 from pyhf_asymz.inference.roots import GOALS, LARGEST_FACTOR, factor_reaching
 from pyhf_asymz.inference.significance import Baseline, baseline
@@ -51,14 +52,16 @@ def project(
 
     with baseline(source, options) as base:
         curve = _Curve(base, scenario)
-        points = tuple(map(curve.point, wanted))
+        curve.prepare(wanted)
         scale_for: dict[str, float | None] = {str(goal): None for goal in GOALS}
         cap = None
         try:
             for goal in GOALS:
                 if (cap := curve.cap_below(goal)) is not None:
                     break
-                scale_for[str(goal)] = factor_reaching(goal, curve.z0, curve.known)
+                scale_for[str(goal)] = scale = factor_reaching(goal, curve.z0, curve.known)
+                if scale is not None:
+                    curve.point(scale)
         except FitError as error:
             message = f"The search for the luminosity that reaches {goal}σ stopped: {error}"
             base.notices.append(Notice("failed-refit", message))
@@ -70,7 +73,7 @@ def project(
         return Projection(
             z0=base.fit.z0,
             scenario=scenario,
-            points=points,
+            points=tuple(map(curve.point, wanted)),
             scale_for=scale_for,
             z0_cap=cap,
             **base.common(),
@@ -102,6 +105,12 @@ class _Curve:
             self.fits[scale], self.known[scale] = fit, fit.z0
         return self.fits[scale]
 
+    def prepare(self, scales: list[float]) -> None:
+        """Fit these in order, so that each helps the next. `point` reports any that fails."""
+        for scale in scales:
+            with suppress(FitError):
+                self._fit(scale)
+
     def z0(self, scale: float) -> float:
         return self._fit(scale).z0
 
@@ -112,9 +121,7 @@ class _Curve:
         except FitError as error:
             notices.append(Notice("failed-refit", f"At the factor {scale:g}, {error}"))
             return ProjectionPoint(scale, None)
-        for notice in null_fit_notices(fit):
-            if all(notice.code != known.code for known in notices):
-                notices.append(Notice(notice.code, f"At the factor {scale:g}: {notice.message}"))
+        add_new_notices(notices, fit, f"At the factor {scale:.3g}")
         return ProjectionPoint(scale, fit.z0)
 
     def cap_below(self, goal: float) -> float | None:

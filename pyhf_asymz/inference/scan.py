@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import os
 import re
-from collections import Counter
-from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyhf_asymz.errors import AsymzError, InputError, Notice, inside, listing
+from pyhf_asymz.errors import AsymzError, InputError, Notice
 from pyhf_asymz.inference.identity import run_identity
 from pyhf_asymz.inference.significance import significance
 from pyhf_asymz.jobs.journal import checkpointed
@@ -19,11 +16,12 @@ from pyhf_asymz.jobs.progress import progress_bar
 from pyhf_asymz.report.files import Path
 from pyhf_asymz.report.result import plain
 from pyhf_asymz.results.scan import Scan, ScanPoint
-from pyhf_asymz.settings import Settings, is_path
+from pyhf_asymz.settings import Settings
 from pyhf_asymz.translator.model import TranslatedModel, translate_source
 from pyhf_asymz.workspace.description import Source, check_background, open_source
-from pyhf_asymz.workspace.patchset import SignalPoint, digest, is_patchset, read_patchset
+from pyhf_asymz.workspace.patchset import SignalPoint, digest
 from pyhf_asymz.workspace.reader import load
+from pyhf_asymz.workspace.signal_grid import signal_grid
 
 _LOST = "its worker died each time, probably for lack of memory."
 
@@ -74,7 +72,7 @@ def scan(
         raise InputError("A translated model cannot be patched. Pass the workspace itself.")
     background = open_source(source, settings)
     check_background(background, settings)
-    labels, points = _signal_points(signals, background, settings)
+    labels, points = signal_grid(signals, background, settings)
     extra = [load(patch, f"patch {index}") for index, patch in enumerate(settings.patches)]
     evaluate = _Evaluate(background, extra, replace(settings, patches=(), patchset=None))
 
@@ -100,6 +98,7 @@ def scan(
                 done[index] = result
                 advance(1)
     rows = tuple(done[index] for index in range(len(points)))
+    _refuse_faulty_options(rows)
     return Scan(
         labels=labels,
         points=rows,
@@ -109,71 +108,11 @@ def scan(
     )
 
 
-def _signal_points(
-    signals: Any, background: Source, settings: Settings
-) -> tuple[tuple[str, ...], list[SignalPoint]]:
-    if isinstance(signals, Mapping) and not is_patchset(signals):
-        return (), [_patch_point(patch, str(name))[0] for name, patch in signals.items()]
-    entries = list(signals) if isinstance(signals, list | tuple) else [signals]
-    entries += [settings.patchset] * (settings.patchset is not None)
-    points: list[SignalPoint] = []
-    labels: set[tuple[str, ...]] = set()
-    for index, entry in enumerate(entries):
-        name = _name_from_path(entry) if is_path(entry) else f"patch {index}"
-        point, label = _patch_point(entry, name)
-        if isinstance(point.patch, InputError) and len(entries) == 1:
-            raise point.patch
-        if not is_patchset(point.patch):
-            points.append(point)
-            labels.add(())
-            continue
-        with inside(label):
-            patchset = read_patchset(point.patch)
-            if settings.verify:
-                patchset.verify(background.document, background.label)
-            chosen = settings.patch_name
-            points += [patchset.point(chosen)] if chosen else patchset.points.values()
-        labels.add(patchset.labels)
-
-    if not points:
-        raise InputError("There is nothing to scan. Give a patchset or some patch files.")
-    if len(labels - {()}) > 1:
-        raise InputError(
-            f"The patchsets have different labels, {listing(labels)}. Scan each alone."
-        )
-    repeated = [name for name, times in Counter(p.name for p in points).items() if times > 1]
-    if repeated:
-        raise InputError(f"Several signal points are named {repeated[0]!r}. Rename or drop one.")
-    return _values_from_names(points) if labels == {()} else (max(labels, key=len), points)
-
-
-def _patch_point(entry: Any, name: str) -> tuple[SignalPoint, str]:
-    """A file that cannot be read becomes a point that fails."""
-    try:
-        document, label = load(entry, name)
-    except InputError as error:
-        return SignalPoint(name, (), error), name
-    return SignalPoint(name, (), getattr(document, "patch", document)), label
-
-
-def _name_from_path(path: Any) -> str:
-    """`patch.C1N2_300_100.json` is the point C1N2_300_100, and so is `C1N2_300_100/patch.json`."""
-    folder, file = os.path.split(os.path.abspath(path))
-    name = re.sub(r"(\.json)?(\.gz)?$", "", file)
-    return os.path.basename(folder) if name == "patch" else name.removeprefix("patch.")
-
-
-def _values_from_names(points: list[SignalPoint]) -> tuple[tuple[str, ...], list[SignalPoint]]:
-    """Patch files have no values, but names that differ only in their numbers imply some."""
-    pieces = [re.split(r"(\d{1,12}(?:[p.]\d+)?)", point.name) for point in points]
-    if len({tuple(piece[::2]) for piece in pieces}) > 1:
-        return (), points
-    numbers = [[float(text.replace("p", ".")) for text in piece[1::2]] for piece in pieces]
-    varying = [at for at, column in enumerate(zip(*numbers, strict=True)) if len(set(column)) > 1]
-    return tuple(f"value {at + 1}" for at in range(len(varying))), [
-        replace(point, values=tuple(row[at] for at in varying))
-        for point, row in zip(points, numbers, strict=True)
-    ]
+def _refuse_faulty_options(points: tuple[ScanPoint, ...]) -> None:
+    """An option that suits no point is bad input, not so many failed points."""
+    faults = [re.search(r"--(fix|mask) .* matches no .*", point.error or "") for point in points]
+    if faults[0] and all(faults):
+        raise InputError(faults[0][0])
 
 
 def _grouped_warnings(points: tuple[ScanPoint, ...]) -> tuple[Notice, ...]:

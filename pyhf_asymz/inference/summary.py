@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import FitError, InputError, Notice
 from pyhf_asymz.inference.control_regions import inferred_control_regions, named_control_regions
+from pyhf_asymz.inference.diagnostics import add_new_notices
 from pyhf_asymz.inference.normal import significance_fields
 from pyhf_asymz.inference.null_fit import NullFit, fit_null
 from pyhf_asymz.inference.observations import true_point
@@ -124,10 +126,11 @@ def _strengths_needed(base: Baseline) -> dict[str, float | None]:
     compiled, settings = base.compiled, base.settings
     hints = base.fit.minima(3)
 
-    def z0_at(mu: float) -> float:
+    @cache
+    def fit_at(mu: float) -> NullFit:
         truth = true_point(compiled, settings.updated({"mu": mu}), [])
         try:
-            return fit_null(compiled, truth, settings.search, hints).z0
+            return fit_null(compiled, truth, settings.search, hints)
         except InputError as error:
             # A negative signal, scaled up, leaves no valid Asimov data.
             raise FitError(str(error)) from None
@@ -136,8 +139,10 @@ def _strengths_needed(base: Baseline) -> dict[str, float | None]:
     known = {settings.mu: base.fit.z0} if settings.mu else {}
     for goal in GOALS:
         with _optional(base, f"The signal strength for {goal}σ"):
-            known = known or {1.0: z0_at(1.0)}
-            needed[str(goal)] = factor_reaching(goal, z0_at, known)
+            known = known or {1.0: fit_at(1.0).z0}
+            needed[str(goal)] = mu = factor_reaching(goal, lambda mu: fit_at(mu).z0, known)
+            if mu is not None:
+                add_new_notices(base.notices, fit_at(mu), f"At the μ for {goal}σ")
     return needed
 
 

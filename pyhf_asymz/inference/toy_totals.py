@@ -49,7 +49,9 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
     estimate = median_significance(null, signal)
     # These toys are the check that the low-count warning asks for.
     notices = [notice for notice in inherited if notice.code != "low-count"] + notices
-    notices += _sampling_notices(estimate) + _failure_notices(estimate, failed, null_failed, total)
+    notices += _sampling_notices(estimate, method["sampling"]) + _failure_notices(
+        estimate, failed, null_failed, total
+    )
     by_toys = None
     if observed:
         tail = significance_of(null, observed.q0)
@@ -77,8 +79,8 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
     )
 
 
-def _sampling_notices(estimate: TailEstimate) -> list[Notice]:
-    remedy = "Use more toys, or --sampling importance."
+def _sampling_notices(estimate: TailEstimate, sampling: str) -> list[Notice]:
+    remedy = "Use more toys, or --sampling importance." if sampling == "plain" else "Use more toys."
     if estimate.z0 is None:
         message = f"No null toy reached the median q0, so there is only a lower bound. {remedy}"
         return [Notice("empty-tail", message)]

@@ -39,7 +39,7 @@ class Constraints:
         self.precision: Array | None = None
         self.tie: Array | None = None
         self._offset = np.zeros(n_shared)
-        self._limits = self.lower.copy(), self.upper.copy()
+        self._limits = np.full(len(index), -np.inf), np.full(len(index), np.inf)
         self._groups: list[tuple[Array, Array]] = []
         position = {parameter: at for at, parameter in enumerate(index[:n_shared].tolist())}
         for correlation in correlations:
@@ -72,6 +72,7 @@ class Constraints:
                 ends = (np.array([self.lower[at], self.upper[at]]) - self._offset[at]) / share
                 self.lower[leader] = max(self.lower[leader], ends.min())
                 self.upper[leader] = min(self.upper[leader], ends.max())
+            self._limits[0][at], self._limits[1][at] = self.lower[at], self.upper[at]
             self.lower[at] = self.upper[at] = self.nominal[at]
 
     def resolve(self, x: Array) -> Array:
@@ -82,7 +83,7 @@ class Constraints:
         return np.concatenate([shared, x[:, self.n_shared :]], 1)
 
     def trespass(self, x: Array) -> Array:
-        """Which entries lie past their own bounds, as only those that follow a tie can."""
+        """Which of the entries that follow a tie lie past their own bounds."""
         return (x < self._limits[0] - 1e-6) | (x > self._limits[1] + 1e-6)
 
     def penalty(self, x: Array, centres: Array) -> Array:

@@ -13,7 +13,7 @@ from pyhf_asymz.report.table import printable
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#555555"
 Z0_LABEL = "Expected significance $Z_0$"
-_FORMATS = ("pdf", "png", "svg", "eps", "jpg", "jpeg")
+_FORMATS = ("pdf", "png", "svg")
 
 
 def new_axes(size: tuple[float, float]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyhf_asymz.report.result import Drawable
 from pyhf_asymz.report.table import Cell, Table, facts, shown
-from pyhf_asymz.results.significance import Observed, hypothesis, observed_rows
+from pyhf_asymz.results.significance import Observed, hypothesis, observed_rows, unreached
 
 _LAWS = {"constant": "stay as they are", "sqrt": "fall as 1/√factor"}
 
@@ -38,7 +38,7 @@ class Projection(Drawable):
         ]
 
     def _tables(self) -> list[Table]:
-        never = "not reached" if self.z0_cap is None else "never"
+        never = unreached(self) if self.z0_cap is None else "never"
         rows: list[tuple[str, Cell]] = [
             *self._scenario(),
             *((f"factor for {goal}σ", scale or never) for goal, scale in self.scale_for.items()),

@@ -58,6 +58,12 @@ def hypothesis(result: Result) -> str:
     return f"{stage}, {settings['poi'] or 'μ'} = {settings['mu']:g}"
 
 
+def unreached(result: Result) -> str:
+    """What to say of a goal without a number."""
+    failed = any(notice.code == "failed-refit" for notice in result.warnings)
+    return "not found; see the warnings" if failed else "not reached"
+
+
 def probability(p0: float, log10_p0: float) -> Cell:
     """From the logarithm, because p0 itself underflows beyond Z0 = 38."""
     if p0 > 1e-300:

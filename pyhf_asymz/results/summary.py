@@ -7,7 +7,13 @@ from typing import Any
 
 from pyhf_asymz.report.result import Drawable
 from pyhf_asymz.report.table import Cell, Table, facts, shown
-from pyhf_asymz.results.significance import Observed, hypothesis, observed_rows, probability
+from pyhf_asymz.results.significance import (
+    Observed,
+    hypothesis,
+    observed_rows,
+    probability,
+    unreached,
+)
 
 _ON_SCREEN, _IN_PLOT = 10, 15
 _RANKING_NOTE = (
@@ -64,7 +70,7 @@ class Summary(Drawable):
             *((f"±{n}σ band", f"{bands[f'-{n}']:.2f} to {bands[f'+{n}']:.2f}") for n in (1, 2)),
             ("Z0, statistics only", shown(self.z0_stat_only)),
             ("naive s/√(s+b+σ²)", shown(self.z0_naive)),
-            *((f"μ for {goal}σ", mu or "not reached") for goal, mu in self.mu_for.items()),
+            *((f"μ for {goal}σ", mu or unreached(self)) for goal, mu in self.mu_for.items()),
             *observed_rows(self.observed),
         ]
         channels = [

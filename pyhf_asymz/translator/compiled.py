@@ -109,7 +109,8 @@ class Compiled:
         if (index := first_true(self.kept & np.isnan(counts))) is not None:
             raise InputError(
                 f"there is no observation for channel {channels.locate(index)[0]!r}, and "
-                "--observed and --asimov postfit need one. Add it, or --mask the channel."
+                "--observed and --asimov postfit need one. Add it, or --mask the channel. "
+                "A pyhf.Model has none: pass its workspace."
             )
         if (index := first_true(self.kept & (counts < 0))) is not None:
             raise InputError(

@@ -24,7 +24,9 @@ def load(source: Any, role: str) -> tuple[Any, str]:
     """The document behind a path, `-` or an object in memory, and its label for messages."""
     if not is_path(source):
         return source, role
-    path = os.fspath(source)
+    path = os.path.expanduser(source)
+    if path.lstrip()[:1] in ("{", "[") and not os.path.exists(path):
+        raise InputError(f"{role} is JSON text, not a path. Pass the result of json.loads.")
     label = "standard input" if path == "-" else path
     with inside(label):
         try:

@@ -1,0 +1,90 @@
+"""The signal points of a scan, from patchsets and patch files."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from pyhf_asymz.errors import InputError, inside, listing
+from pyhf_asymz.settings import Settings, is_path
+from pyhf_asymz.workspace.description import Source
+from pyhf_asymz.workspace.patchset import SignalPoint, is_patchset, read_patchset
+from pyhf_asymz.workspace.reader import load
+
+Grid = tuple[tuple[str, ...], list[SignalPoint]]
+"""The labels of the values, and the points."""
+
+# Such as 300, 62p5, 1e-3 or, after an underscore, -2.
+_NUMBER = re.compile(r"((?:(?<=_)-)?\d{1,12}(?:[p.]\d+)?(?:e-?\d\d?(?![^\W_]))?)")
+
+
+def signal_grid(signals: Any, background: Source, settings: Settings) -> Grid:
+    """A point whose file cannot be read has that error in place of its patch."""
+    if isinstance(signals, Mapping) and not is_patchset(signals):
+        return (), [_patch_point(patch, str(name))[0] for name, patch in signals.items()]
+    entries = list(signals) if isinstance(signals, list | tuple | set | Iterator) else [signals]
+    entries += [settings.patchset] * (settings.patchset is not None)
+    points: list[SignalPoint] = []
+    labels: set[tuple[str, ...]] = set()
+    for index, entry in enumerate(entries):
+        name = (
+            _name_from_path(entry) if is_path(entry) else getattr(entry, "name", f"patch {index}")
+        )
+        point, label = _patch_point(entry, name)
+        if isinstance(point.patch, InputError) and len(entries) == 1:
+            raise point.patch
+        with inside(label):
+            if isinstance(point.patch, Mapping) and "channels" in point.patch:
+                raise InputError("this is a workspace. After BKGONLY, give a patchset or patches.")
+            if not is_patchset(point.patch):
+                points.append(point)
+                continue
+            patchset = read_patchset(point.patch)
+            if settings.verify:
+                patchset.verify(background.document, background.label)
+            chosen = settings.patch_name
+            points += [patchset.point(chosen)] if chosen else patchset.points.values()
+        labels.add(patchset.labels)
+
+    if not points:
+        raise InputError("There is nothing to scan. Give a patchset or some patch files.")
+    if len(labels) > 1:
+        raise InputError(
+            f"The patchsets have different labels, {listing(labels)}. Scan each alone."
+        )
+    repeated = [name for name, times in Counter(p.name for p in points).items() if times > 1]
+    if repeated:
+        raise InputError(f"Several signal points are named {repeated[0]!r}. Rename or drop one.")
+    return (labels.pop(), points) if labels else _values_from_names(points)
+
+
+def _patch_point(entry: Any, name: str) -> tuple[SignalPoint, str]:
+    try:
+        document, label = load(entry, name)
+    except InputError as error:
+        return SignalPoint(name, (), error), name
+    return SignalPoint(name, (), getattr(document, "patch", document)), label
+
+
+def _name_from_path(path: Any) -> str:
+    """`patch.C1N2_300_100.json` is the point C1N2_300_100, and so is `C1N2_300_100/patch.json`."""
+    folder, file = os.path.split(os.path.abspath(path))
+    name = re.sub(r"(\.json)?(\.gz)?$", "", file)
+    return os.path.basename(folder) if name == "patch" else name.removeprefix("patch.")
+
+
+def _values_from_names(points: list[SignalPoint]) -> Grid:
+    """Patch files have no values, but names that differ only in their numbers imply some."""
+    pieces = [_NUMBER.split(point.name) for point in points]
+    if len({tuple(piece[::2]) for piece in pieces}) > 1:
+        return (), points
+    numbers = [[float(text.replace("p", ".")) for text in piece[1::2]] for piece in pieces]
+    varying = [at for at, column in enumerate(zip(*numbers, strict=True)) if len(set(column)) > 1]
+    return tuple(f"value {at + 1}" for at in range(len(varying))), [
+        replace(point, values=tuple(row[at] for at in varying))
+        for point, row in zip(points, numbers, strict=True)
+    ]
