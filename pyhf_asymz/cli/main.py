@@ -52,6 +52,13 @@ def _run(arguments: list[str]) -> int:
     except AsymzError as error:
         click.echo(f"error: {printable(str(error))}", err=True)
         return FIT_FAILED if isinstance(error, FitError) else BAD_INPUT
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        click.echo(
+            f"error: {error}. Check the free space and the limits of this account.", err=True
+        )
+        return BAD_INPUT
     except MemoryError:
         click.echo("error: out of memory. Raise the limit, or merge bins or prune.", err=True)
         return BAD_INPUT

@@ -49,7 +49,6 @@ class Minima:
     first: Fits  # the single fit from the first start
     unfinished: Array  # where the lowest fit that did not converge stopped
     proven: bool  # that no other minimum is lower
-    fits: int
 
 
 def lowest_minimum(
@@ -80,7 +79,7 @@ def lowest_minimum(
     # A minimum is worthless if a fit that got stuck had already passed below it.
     lowest = state.value[0] if len(state.value) else np.inf
     found = slice(0 if state.stuck_value < lowest - 1e-7 * (1 + abs(lowest)) else None)
-    return Minima(state.x[found], state.value[found], fits[:1], state.stuck_x, proven, state.fits)
+    return Minima(state.x[found], state.value[found], fits[:1], state.stuck_x, proven)
 
 
 class _Search:
@@ -89,7 +88,6 @@ class _Search:
         self.x, self.value = np.empty((0, likelihood.layout.size)), np.empty(0)
         self.explored = np.empty(0, bool)
         self.stuck_x, self.stuck_value = data.centres[0], np.inf
-        self.fits = 0
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -98,7 +96,6 @@ class _Search:
 
     def record(self, fits: Fits) -> None:
         """Add the minima that are new. A flat valley counts as one."""
-        self.fits += len(fits.value)
         stuck = np.where(fits.converged, np.inf, fits.value)
         if stuck.min() < self.stuck_value:
             self.stuck_x, self.stuck_value = fits.x[stuck.argmin()], stuck.min()
@@ -188,7 +185,6 @@ class _Search:
             return
         likelihood, data, bounds = self.likelihood, self.data, self.bounds
         scouts = minimise(likelihood, data, starts, bounds, verify=False, give_up=self._seen_enough)
-        self.fits += len(starts)
         scouts = scouts[np.argsort(scouts.value, kind="stable")]
         scouts = scouts[np.isfinite(scouts.value) & ~self._is_known(scouts.x, scouts.value)]
         chosen: list[int] = []

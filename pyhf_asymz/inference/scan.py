@@ -42,8 +42,8 @@ class _Evaluate:
             for patch, label in [(point.patch, point.name), *self.extra_patches]:
                 source = source.patched(patch, label, self.settings)
             result = significance(translate_source(source, self.settings))
-        except AsymzError as error:
-            return ScanPoint(point.name, point.values, error=str(error))
+        except (AsymzError, MemoryError) as error:
+            return ScanPoint(point.name, point.values, error=str(error) or "out of memory.")
         found = {key: getattr(result, key) for key in ("z0", "log10_p0", "model", "minimum")}
         return ScanPoint(
             point.name, point.values, **found, observed=result.observed, warnings=result.warnings

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.arrays import Array, marked
-from pyhf_asymz.errors import listing
-from pyhf_asymz.report.table import Cell, Table, facts, shown
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.translator.closed_forms import Linearised
 from pyhf_asymz.translator.compiled import Compiled
@@ -16,7 +14,8 @@ from pyhf_asymz.translator.parts import Part
 from pyhf_asymz.workspace.modifiers import KINDS
 from pyhf_asymz.workspace.parameters import GAUSSIAN, POISSON
 
-_MOST_ROWS = 60
+# Beyond this many pairs of bins, τ is given to the control bins as a whole.
+_MOST_TRANSFERS = 10_000
 
 
 def describe_parts(compiled: Compiled, settings: Settings) -> dict[str, Any]:
@@ -95,6 +94,8 @@ def _backgrounds(compiled: Compiled, part: Part, signal: Array) -> list[dict[str
         if parameters.constraint[parameter] == POISSON:
             controls["auxiliary"] = float(parameters.weight[parameter] * value)
         in_signal = {label(index): b for index, b in pairs if signal[index]}
+        if len(in_signal) * len(controls) > _MOST_TRANSFERS:
+            controls = {"all": sum(controls.values())}
         tau = {sr: {cr: m / b for cr, m in controls.items()} for sr, b in in_signal.items()}
         name = parameters.names[parameter]
         found.append({"parameter": name, "b_sr": in_signal, "b_cr": controls, "tau": tau})
@@ -108,12 +109,12 @@ def _responses(compiled: Compiled, part: Part) -> list[dict[str, Any]]:
     centre = compiled.at_strength(0)
     nominal, found = terms.yields(centre), []
     # Bins that stand alone do not disturb each other, so one parameter of each moves at once.
-    groups: list[Any] = [np.full(len(compiled.kept), member) for member in part.members[:, None]]
     if part.separate:
         layout = part.likelihood.layout
-        groups = [np.full(len(compiled.kept), -1) for _ in range(layout.n_local)]
-        for group, members in zip(groups, layout.local_part(layout.index[None])[0].T, strict=True):
-            group[part.bins] = members
+        groups = np.full((layout.n_local, len(compiled.kept)), -1)
+        groups[:, part.bins] = layout.local_part(layout.index[None])[0].T
+    else:
+        groups = np.broadcast_to(part.members[:, None], (len(part.members), len(compiled.kept)))
     for group in groups:
         moved = marked(group[group >= 0], len(centre))
         sigma = moved / np.sqrt(np.where(moved, parameters.weight, 1))
@@ -131,70 +132,3 @@ def _responses(compiled: Compiled, part: Part) -> list[dict[str, Any]]:
                 }
             )
     return found
-
-
-def tables(content: dict[str, Any]) -> list[Table]:
-    """The same mapping as tables, in which parts of one model stand together."""
-    by_model: dict[str, list[dict[str, Any]]] = {}
-    for part in content["parts"]:
-        by_model.setdefault(part["model"], []).append(part)
-    overview: list[tuple[str, Cell]] = [("model", content["model"])]
-    if unused := content["unused_bins"]:
-        overview.append(("no bearing on Z0", listing(unused)))
-    result = []
-    for model, parts in by_model.items():
-        prefix = f"{model}: " if len(by_model) > 1 else ""
-        overview += [(prefix + key, value) for key, value in _overview(parts)]
-        result += _details(prefix, parts)
-    return [facts("Translation", overview), *result]
-
-
-def _overview(parts: list[dict[str, Any]]) -> list[tuple[str, Cell]]:
-    counts: dict[str, int] = {}
-    for part in parts:
-        for kind, count in part["parameters"].items():
-            counts[kind] = counts.get(kind, 0) + count
-    pieces = sum(len(part["regions"]) if part["independent_bins"] else 1 for part in parts)
-    rows: list[tuple[str, Cell]] = [
-        ("independent parts", pieces),
-        ("parameters at μ = 0", ", ".join(f"{n} {kind}" for kind, n in counts.items()) or "none"),
-    ]
-    reasons = dict.fromkeys(reason for part in parts for reason in part["why_generalized"])
-    return rows + [("why generalized", reason) for reason in reasons]
-
-
-def _details(prefix: str, parts: list[dict[str, Any]]) -> list[Table]:
-    regions, backgrounds, responses, correlations = (
-        [item for part in parts for item in part[key]]
-        for key in ("regions", "backgrounds", "responses", "correlations")
-    )
-    keys = ["bin", "role", "s", "b"] + ["observed"] * (regions[0]["observed"] is not None)
-    transfers = [
-        (item["parameter"], sr, item["b_sr"][sr], cr, item["b_cr"][cr], tau)
-        for item in backgrounds
-        for sr, by_control in item["tau"].items()
-        for cr, tau in by_control.items()
-    ]
-    shifts = [
-        (*(item[key] for key in ("bin", "sample", "b", "parameter")), *_percentages(item))
-        for item in responses
-    ]
-    listed: list[tuple[str, list[str], list[Any]]] = [
-        ("Regions", keys, [[region[key] for key in keys] for region in regions]),
-        ("Transfer factors", ["scaled by", "SR", "b in SR", "CR", "b in CR", "τ"], transfers),
-        ("Responses", ["bin", "sample", "b", "parameter", "at +1σ", "at -1σ"], shifts),
-    ]
-    for group in correlations:
-        rows = [[name, *row] for name, row in zip(group["vars"], group["corr"], strict=True)]
-        listed.append((f"Σ of {group['name']}", ["parameter", *group["vars"]], rows))
-    return [
-        Table(prefix + title, columns, rows, on_screen=_MOST_ROWS)
-        for title, columns, rows in listed
-        if rows
-    ]
-
-
-def _percentages(response: dict[str, Any]) -> list[Cell]:
-    if response["up"] is None:
-        return [None, None]
-    return [shown(response["up"], "+.1%"), shown(-response["down"], "+.1%")]

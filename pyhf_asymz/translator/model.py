@@ -10,8 +10,9 @@ from pyhf_asymz.errors import InputError, Notice, inside
 from pyhf_asymz.report.result import Report
 from pyhf_asymz.report.table import Table
 from pyhf_asymz.settings import Settings
-from pyhf_asymz.translator import mapping
 from pyhf_asymz.translator.compiled import Compiled
+from pyhf_asymz.translator.mapping import describe_parts
+from pyhf_asymz.translator.mapping_tables import mapping_tables
 from pyhf_asymz.workspace.description import (
     Source,
     apply_patches,
@@ -79,10 +80,10 @@ class TranslatedModel(Report):
 
     def _content(self) -> dict[str, Any]:
         with inside(self._compiled.description.source.label):
-            return mapping.describe_parts(self._compiled, self._settings)
+            return describe_parts(self._compiled, self._settings)
 
     def _tables(self) -> list[Table]:
-        return mapping.tables(self._content())
+        return mapping_tables(self._content())
 
 
 def translate(source: Any, **options: Any) -> TranslatedModel:
