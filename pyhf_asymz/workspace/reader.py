@@ -16,7 +16,7 @@ from pyhf_asymz import limits
 from pyhf_asymz.errors import InputError, closest, inside
 from pyhf_asymz.settings import is_path
 
-_CHUNK = 1 << 22
+_CHUNK, _CACHE_SIZED = 1 << 22, 1 << 16
 _ARCHIVES = (b"PK\x03\x04", b"BZh", b"\xfd7zXZ")
 
 
@@ -30,7 +30,8 @@ def load(source: Any, role: str) -> tuple[Any, str]:
     label = "standard input" if path == "-" else path
     with inside(label):
         try:
-            return _parse(*_decode(_unzip(_read(path)))), label
+            raw = _unzip(_read(path))
+            return _parse(_decode(raw), _most_keys(raw)), label
         except MemoryError:
             raise InputError(
                 "there is not enough memory to read it. Raise the memory limit or split the file."
@@ -98,15 +99,19 @@ def _unzip(raw: bytes) -> bytes:
     return raw
 
 
-def _decode(raw: bytes) -> tuple[str, int]:
-    """The text, and at least the number of its colons."""
-    data = np.frombuffer(raw, np.uint8)
-    colons = sum(
-        np.count_nonzero(data[at : at + 2**16] == ord(":")) for at in range(0, len(raw), 2**16)
-    )
+def _most_keys(raw: bytes) -> int:
+    """At least the number of keys: the colons that follow a quote, white space or a zero byte."""
+    data, count = np.frombuffer(raw, np.uint8), 0
+    for start in range(0, len(raw), _CACHE_SIZED):
+        piece = data[start : start + _CACHE_SIZED + 1]
+        count += int(np.count_nonzero((piece[1:] == ord(":")) & (piece[:-1] <= ord('"'))))
+    return count
+
+
+def _decode(raw: bytes) -> str:
     encoding = json.detect_encoding(raw)
     try:
-        return raw.decode(encoding).removeprefix("\ufeff"), int(colons)
+        return raw.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -115,7 +120,7 @@ def _decode(raw: bytes) -> tuple[str, int]:
         ) from None
 
 
-def _parse(text: str, colons: int) -> Any:
+def _parse(text: str, most_keys: int) -> Any:
     keys = 0
 
     def count_keys(mapping: dict[str, Any]) -> dict[str, Any]:
@@ -125,8 +130,8 @@ def _parse(text: str, colons: int) -> Any:
 
     try:
         document = json.loads(text, object_hook=count_keys)
-        # Each key has a colon. Only if some are left over can a key have been overwritten.
-        if keys != colons:
+        # Looking for duplicates is slow, and there can be one only if a key went missing.
+        if keys != most_keys:
             del document
             return json.loads(text, object_pairs_hook=_without_duplicates)
         return document
