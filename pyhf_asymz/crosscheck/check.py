@@ -18,7 +18,6 @@ from pyhf_asymz.crosscheck.comparisons import Claim, Outcome
 from pyhf_asymz.crosscheck.export import build_model
 from pyhf_asymz.crosscheck.global_state import borrowed_pyhf, use_optimizer
 from pyhf_asymz.errors import inside
-from pyhf_asymz.inference.observations import observed_fits
 from pyhf_asymz.inference.significance import Baseline, baseline
 from pyhf_asymz.jobs.progress import progress_bar
 from pyhf_asymz.results.check import AGREES, DISAGREES, PYHF_FAILED, SKIPPED, Check, Comparison
@@ -81,8 +80,8 @@ class _Run:
         null, truth = self._vector(base.fit.values), self._vector(base.fit.truth)
         asimov = model.expected_data(pyhf.tensorlib.astensor(truth))
         self.claims = {"": Claim(model, asimov, null, truth, max(base.fit.q0, 0))}
-        if base.settings.observed:
-            observed, *fits = observed_fits(base.compiled, base.settings, [])
+        if base.observed:
+            observed, *fits = base.observed
             null, free = map(self._vector, fits)
             self.claims[", observed"] = Claim(model, self._observations(), null, free, observed.q0)
 

@@ -7,7 +7,7 @@ its step does not hold up the others.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,6 +79,18 @@ def minimise(
         if stalled.size:
             limits = lower[stalled], upper[stalled]
             fits.improve(stalled, _round_corners(likelihood, data[stalled], fits[stalled], limits))
+    return fits
+
+
+def best_of(
+    likelihood: Likelihood, data: Data, starts: Sequence[Array], bounds: Bounds, *, verify: bool
+) -> Fits:
+    """For each fit of a batch, its best outcome from several batches of starts."""
+    fits = minimise(likelihood, data, starts[0], bounds, verify=verify)
+    for start in starts[1:]:
+        fits.improve(
+            np.arange(len(start)), minimise(likelihood, data, start, bounds, verify=verify)
+        )
     return fits
 
 

@@ -201,9 +201,8 @@ class _Search:
     ) -> tuple[Array, Array]:
         far_above = value - 20 * gain > self.value[0] + _MARGIN
         nearly_there = gain < 1e-4 * min(abs(self.value[0]), 10)
-        return self._is_known(x, value, _HEADING_BACK), (steps > 3) & (far_above | nearly_there) | (
-            steps > _SCOUTING_STEPS
-        )
+        enough = ((steps > 3) & (far_above | nearly_there)) | (steps > _SCOUTING_STEPS)
+        return self._is_known(x, value, _HEADING_BACK), enough
 
     def _is_known(self, x: Array, value: Array, radius: float = _SAME_PLACE) -> Array:
         """Whether each fit is only on its way back to a known minimum."""

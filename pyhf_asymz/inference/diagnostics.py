@@ -42,10 +42,12 @@ def add_new_notices(notices: list[Notice], fit: NullFit, where: str) -> None:
 
 
 def _absorbed(fit: NullFit) -> list[Notice]:
+    if fit.q0 > 1e-10 or fit.q0 > 1e-10 * known_background_q0(fit).sum():
+        return []
     parameters = fit.compiled.parameters
     moved = np.flatnonzero((parameters.weight == 0) & (np.abs(fit.values - fit.truth) > 1e-9))
     moved = moved[moved != fit.compiled.poi]
-    if fit.q0 > 1e-10 or not moved.size or fit.q0 > 1e-10 * known_background_q0(fit).sum():
+    if not moved.size:
         return []
     message = (
         f"The free factors {listing(parameters.names[i] for i in moved)} imitate the signal "

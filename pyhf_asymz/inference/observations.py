@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pyhf_asymz.arrays import Array
@@ -14,6 +16,14 @@ from pyhf_asymz.inference.normal import significance_fields
 from pyhf_asymz.results.significance import Observed
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.translator.compiled import Compiled
+
+
+class ObservedFits(NamedTuple):
+    """The observed significance, with the parameter values of its μ = 0 and free fits."""
+
+    significance: Observed
+    null: Array
+    free: Array
 
 
 def strength_between(compiled: Compiled, lowest: float | None, highest: float | None) -> Bounds:
@@ -35,10 +45,7 @@ def true_point(compiled: Compiled, settings: Settings, notices: list[Notice]) ->
     return _fit(compiled, [truth], settings.mu, settings.search, what, notices)[1]
 
 
-def observed_fits(
-    compiled: Compiled, settings: Settings, notices: list[Notice]
-) -> tuple[Observed, Array, Array]:
-    """The observed significance, with the parameter values of its μ = 0 and free fits."""
+def observed_fits(compiled: Compiled, settings: Settings, notices: list[Notice]) -> ObservedFits:
     what, search = "the μ = 0 fit to the observations", settings.search
     null, at_null = _fit(compiled, [compiled.at_strength(0)], 0, search, what, notices)
     starts = [compiled.at_strength(settings.mu), at_null]
@@ -49,14 +56,7 @@ def observed_fits(
         null, at_null = _fit(compiled, [at_null, at_free], 0, "off", what, [])
     mu_hat = float(at_free[compiled.poi])
     q0 = null.value[0] - free.value[0] if mu_hat > 0 else 0.0
-    return Observed(**significance_fields(q0), mu_hat=mu_hat), at_null, at_free
-
-
-def observed_significance(
-    compiled: Compiled, settings: Settings, notices: list[Notice]
-) -> Observed | None:
-    """The observed significance, if it was asked for."""
-    return observed_fits(compiled, settings, notices)[0] if settings.observed else None
+    return ObservedFits(Observed(**significance_fields(q0), mu_hat=mu_hat), at_null, at_free)
 
 
 def _fit(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.fit.newton import minimise
+from pyhf_asymz.fit.newton import best_of
 from pyhf_asymz.inference.fitting import converged_minima
 from pyhf_asymz.inference.null_fit import NullFit, PartFit, fit_null
 
@@ -42,11 +42,9 @@ def _refit_part(fit: NullFit, part_fit: PartFit, masks: Array, hints: Array, sea
     truth, held = data.centres[0], likelihood.gather(masks) > 0
     lower = np.where(held, truth, likelihood.constraints.lower)
     upper = np.where(held, truth, likelihood.constraints.upper)
-    starts = np.unique(likelihood.gather(hints[1:]), axis=0)
-    fits = minimise(likelihood, data, np.broadcast_to(part_fit.x, held.shape), (lower, upper))
-    for start in starts:
-        other = minimise(likelihood, data, np.broadcast_to(start, held.shape), (lower, upper))
-        fits.improve(np.arange(len(masks)), other)
+    others = np.unique(likelihood.gather(hints[1:]), axis=0)
+    starts = [np.broadcast_to(start, held.shape) for start in (part_fit.x, *others)]
+    fits = best_of(likelihood, data, starts, (lower, upper), verify=True)
 
     gain = np.sqrt(np.maximum(fit.q0 + fits.value - part_fit.q0, 0)) - fit.z0
     worth_search = (gain > _SEARCHED_ABOVE) & (search != "off") & (not likelihood.linear)

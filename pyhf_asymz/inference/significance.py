@@ -12,8 +12,8 @@ from pyhf_asymz.fit.threads import one_thread
 from pyhf_asymz.inference.diagnostics import null_fit_notices
 from pyhf_asymz.inference.normal import significance_fields
 from pyhf_asymz.inference.null_fit import NullFit, fit_null
-from pyhf_asymz.inference.observations import observed_significance, true_point
-from pyhf_asymz.results.significance import Observed, Significance
+from pyhf_asymz.inference.observations import ObservedFits, observed_fits, true_point
+from pyhf_asymz.results.significance import Significance
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.translator.compiled import Compiled
 from pyhf_asymz.translator.model import TranslatedModel, translate, unpack
@@ -27,7 +27,7 @@ class Baseline:
     compiled: Compiled
     settings: Settings
     fit: NullFit
-    observed: Observed | None
+    observed: ObservedFits | None
     notices: list[Notice]
 
     def require_reachable_truth(self) -> None:
@@ -44,7 +44,7 @@ class Baseline:
         return {
             "settings": self.model.settings,
             "warnings": tuple(dict.fromkeys(self.notices)),
-            "observed": self.observed,
+            "observed": self.observed.significance if self.observed else None,
         }
 
 
@@ -57,7 +57,7 @@ def baseline(source: Any, options: dict[str, Any]) -> Iterator[Baseline]:
     with inside(compiled.description.source.label), one_thread():
         fit = fit_null(compiled, true_point(compiled, settings, notices), settings.search)
         notices += null_fit_notices(fit)
-        observed = observed_significance(compiled, settings, notices)
+        observed = observed_fits(compiled, settings, notices) if settings.observed else None
         yield Baseline(model, compiled, settings, fit, observed, notices)
 
 

@@ -43,9 +43,9 @@ def summary(
             is_control = inferred_control_regions(fit)
         else:
             is_control = named_control_regions(base.compiled.description.channels, controls)
-        choices = _systematics(base, groups or {})
         constrained = (parameters.weight > 0) & ~parameters.fixed
         constrained[base.compiled.poi] = False
+        choices = _systematics(base, constrained, groups or {})
         q0 = q0_with_fixed(fit, [constrained, *choices.values()], base.settings.search)
         stat_only, *fixed = np.sqrt(np.maximum(q0, 0)).tolist()
         if min(stat_only, *fixed, fit.z0) < fit.z0 - 1e-6 * (1 + fit.z0):
@@ -80,13 +80,12 @@ def _optional(base: Baseline, what: str) -> Iterator[None]:
         base.notices.append(Notice("failed-refit", f"{what} is left out: {error}"))
 
 
-def _systematics(base: Baseline, groups: Mapping[str, Any]) -> dict[str, Array]:
+def _systematics(base: Baseline, constrained: Array, groups: Mapping[str, Any]) -> dict[str, Array]:
     """A mask over the parameters for each group, and for each systematic that is in none."""
     if not isinstance(groups, Mapping):
         raise InputError("groups must be a dict from a name to its patterns.")
     parameters, description = base.compiled.parameters, base.compiled.description
-    left = (parameters.weight > 0) & ~parameters.fixed
-    left[description.poi] = False
+    left = constrained.copy()
     choices = {}
     for name, patterns in groups.items():
         mask = np.zeros(len(left), bool)

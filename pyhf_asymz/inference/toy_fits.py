@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.fit.newton import Bounds, Fits, minimise
+from pyhf_asymz.fit.newton import Bounds, Fits, best_of, minimise
 from pyhf_asymz.fit.search import lowest_minimum
 from pyhf_asymz.inference.null_fit import NullFit
 from pyhf_asymz.inference.observations import strength_between
@@ -44,13 +44,13 @@ class ToyFitter:
         several = len(self.null_starts) > 1
         free, again = self._fit(distinct, [null.x, *[self.truth] * several], self.free_bounds)
         if several:
-            self._try(null, distinct, free.x, self.null_bounds)
+            back = minimise(self.likelihood, distinct, free.x, self.null_bounds, verify=False)
+            null.improve(np.arange(len(distinct)), back)
         with np.errstate(invalid="ignore"):
             q0 = np.maximum(null.value - free.value, 0)
         q0[(free.x == null.x)[:, self.null_bounds[1] != self.free_bounds[1]].all(1)] = 0
-        return np.where(null.converged & free.converged, q0, np.nan)[copies], (retried | again)[
-            copies
-        ]
+        q0[~(null.converged & free.converged)] = np.nan
+        return q0[copies], (retried | again)[copies]
 
     def _distinct(self, data: Data) -> tuple[Data, Array]:
         """Pure counting experiments repeat themselves, and equal data need only one fit."""
@@ -66,9 +66,7 @@ class ToyFitter:
 
     def _fit(self, data: Data, starts: list[Array], bounds: Bounds) -> tuple[Fits, Array]:
         starts = [np.broadcast_to(start, data.centres.shape) for start in starts]
-        fits = minimise(self.likelihood, data, starts[0], bounds, verify=False)
-        for start in starts[1:]:
-            self._try(fits, data, start, bounds)
+        fits = best_of(self.likelihood, data, starts, bounds, verify=False)
 
         failed = ~fits.converged
         thorough = self.search == "thorough" and not self.likelihood.linear
@@ -82,7 +80,3 @@ class ToyFitter:
                 )
         fits.converged[self.likelihood.constraints.trespass(fits.x).any(1)] = False
         return fits, failed
-
-    def _try(self, fits: Fits, data: Data, starts: Array, bounds: Bounds) -> None:
-        other = minimise(self.likelihood, data, starts, bounds, verify=False)
-        fits.improve(np.arange(len(data)), other)

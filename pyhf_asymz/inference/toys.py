@@ -128,7 +128,7 @@ def _prepare(base: Baseline, seed: int, null: str, sampling: str) -> _Batches:
     values = fit.values if null == "profiled" else compiled.at_strength(0, fit.truth)
     proposal = pseudo_data.plain(fit, values)
     if sampling == "importance":
-        targets = [max(fit.q0, 0)] + ([base.observed.q0] if base.observed else [])
+        targets = [max(fit.q0, 0)] + ([base.observed.significance.q0] if base.observed else [])
         proposal = pseudo_data.tilted(fit, values, fitter, targets)
     return _Batches(fitter, proposal, pseudo_data.plain(fit, fit.truth), seed)
 

@@ -31,7 +31,9 @@ def load(source: Any, role: str) -> tuple[Any, str]:
     with inside(label):
         try:
             raw = _unzip(_read(path))
-            return _parse(_decode(raw), _most_keys(raw)), label
+            text, most_keys = _decode(raw), _most_keys(raw)
+            del raw  # Parsing is the peak of memory.
+            return _parse(text, most_keys), label
         except MemoryError:
             raise InputError(
                 "there is not enough memory to read it. Raise the memory limit or split the file."
