@@ -11,14 +11,15 @@ import numpy as np
 from hard_workspaces import CAUSES, hard_workspace
 
 import pyhf_asymz as az
-from pyhf_asymz.fit.newton import minimise
-from pyhf_asymz.inference.significance import baseline
+from pyhf_asymz.minimiser.newton import minimise
+from pyhf_asymz.questions.significance.compute import baseline
+from pyhf_asymz.settings import Settings
 
 
 def brute_force_z0(source, starts, **options):
     """The lowest of plain fits from random starts, which know nothing of the search's moves."""
     rng, q0 = np.random.default_rng(12345), 0.0
-    with baseline(source, options | {"search": "off"}) as base:
+    with baseline(source, Settings(search="off", **options)) as base:
         for fit in base.fit.parts:
             lowest = fit.q0
             if fit.minima is not None:

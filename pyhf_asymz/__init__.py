@@ -12,20 +12,34 @@ from pyhf_asymz.errors import AsymzError, FitError, InputError
 
 if TYPE_CHECKING:
     from pyhf_asymz import formulas
-    from pyhf_asymz.crosscheck.check import check
-    from pyhf_asymz.crosscheck.export import to_pyhf
-    from pyhf_asymz.inference.projection import project
-    from pyhf_asymz.inference.scan import scan
-    from pyhf_asymz.inference.significance import significance
-    from pyhf_asymz.inference.summary import summary
-    from pyhf_asymz.inference.toys import merge_toys, toys
-    from pyhf_asymz.translator.model import translate
+    from pyhf_asymz.plugin.check import check
+    from pyhf_asymz.plugin.check_result import Check
+    from pyhf_asymz.plugin.export import to_pyhf
+    from pyhf_asymz.questions.projection.compute import project
+    from pyhf_asymz.questions.projection.result import Projection
+    from pyhf_asymz.questions.scan.compute import scan
+    from pyhf_asymz.questions.scan.result import Scan
+    from pyhf_asymz.questions.significance.compute import significance
+    from pyhf_asymz.questions.significance.result import Significance
+    from pyhf_asymz.questions.summary.compute import summary
+    from pyhf_asymz.questions.summary.result import Summary
+    from pyhf_asymz.questions.toys.compute import merge_toys, toys
+    from pyhf_asymz.questions.toys.result import Toys
+    from pyhf_asymz.questions.translation.compute import translate
+    from pyhf_asymz.questions.translation.result import TranslatedModel
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AsymzError",
+    "Check",
     "FitError",
     "InputError",
+    "Projection",
+    "Scan",
+    "Significance",
+    "Summary",
+    "Toys",
+    "TranslatedModel",
     "check",
     "formulas",
     "merge_toys",
@@ -40,15 +54,22 @@ __all__ = [
 
 # Each name is imported on first use: pyhf alone takes longer to load than an answer takes.
 _HOMES = {
-    "check": "crosscheck.check",
-    "merge_toys": "inference.toys",
-    "project": "inference.projection",
-    "scan": "inference.scan",
-    "significance": "inference.significance",
-    "summary": "inference.summary",
-    "to_pyhf": "crosscheck.export",
-    "toys": "inference.toys",
-    "translate": "translator.model",
+    "Check": "plugin.check_result",
+    "Projection": "questions.projection.result",
+    "Scan": "questions.scan.result",
+    "Significance": "questions.significance.result",
+    "Summary": "questions.summary.result",
+    "Toys": "questions.toys.result",
+    "TranslatedModel": "questions.translation.result",
+    "check": "plugin.check",
+    "merge_toys": "questions.toys.compute",
+    "project": "questions.projection.compute",
+    "scan": "questions.scan.compute",
+    "significance": "questions.significance.compute",
+    "summary": "questions.summary.compute",
+    "to_pyhf": "plugin.export",
+    "toys": "questions.toys.compute",
+    "translate": "questions.translation.compute",
 }
 
 

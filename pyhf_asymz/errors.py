@@ -15,6 +15,10 @@ class InputError(AsymzError, ValueError):
     """A file or an option cannot be used. The message names the place and the remedy."""
 
 
+class UnmatchedOption(InputError):
+    """A name or pattern in an option matches nothing in the workspace."""
+
+
 class FitError(AsymzError, RuntimeError):
     """A fit did not converge, so there is no number to stand behind."""
 

@@ -7,8 +7,8 @@ import pyhf_asymz as az
 
 PACKAGE = ROOT / "pyhf_asymz"
 LAYERS = [
-    "errors", "arrays", "limits", "settings", "workspace", "likelihood", "fit", "formulas",
-    "report", "translator", "results", "jobs", "inference", "crosscheck", "cli",
+    "errors", "arrays", "limits", "spelling", "settings", "workspace", "likelihood", "minimiser",
+    "search", "formulas", "report", "translator", "jobs", "questions", "plugin", "cli",
 ]  # fmt: skip
 
 
@@ -27,8 +27,8 @@ def test_imports_point_one_way():
             assert LAYERS.index(name[1]) <= LAYERS.index(layer), (layer, name)
 
 
-def test_only_the_cross_check_imports_pyhf():
-    assert {layer for layer, name in imports() if name[0] in ("pyhf", "iminuit")} == {"crosscheck"}
+def test_only_the_plugin_imports_pyhf():
+    assert {layer for layer, name in imports() if name[0] in ("pyhf", "iminuit")} == {"plugin"}
 
 
 def test_every_export_exists_and_is_documented():

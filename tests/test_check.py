@@ -17,9 +17,9 @@ from pytest import approx
 from references import PAPER, SMALL
 
 import pyhf_asymz as az
-from pyhf_asymz.crosscheck import comparisons
-from pyhf_asymz.inference import significance as inference
 from pyhf_asymz.likelihood.core import Likelihood
+from pyhf_asymz.plugin import comparisons
+from pyhf_asymz.questions.significance import compute as inference
 
 
 @pytest.fixture(params=["numpy", "jax"])

@@ -8,14 +8,13 @@ from pytest import approx
 from references import pyhf_model, twice_nll
 
 import pyhf_asymz as az
-from pyhf_asymz.fit.quadratic import GaussNewton, Newton
 from pyhf_asymz.likelihood.core import Data
 from pyhf_asymz.likelihood.derivatives import Derivatives
-from pyhf_asymz.translator.model import unpack
+from pyhf_asymz.minimiser.quadratic import GaussNewton, Newton
 
 
 def compiled(source, **options):
-    return unpack(az.translate(source, **options))[0]
+    return az.translate(source, **options)._model
 
 
 def random_points(model, seed, count=3):

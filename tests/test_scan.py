@@ -16,7 +16,7 @@ from pytest import approx
 from references import DATA
 
 import pyhf_asymz as az
-from pyhf_asymz.inference.scan import _Evaluate
+from pyhf_asymz.questions.scan.compute import _Evaluate
 
 BACKGROUND, PATCHSET = DILEPTON / "background.json", DILEPTON / "patchset.json"
 SMALL_BACKGROUND = workspace(

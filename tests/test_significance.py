@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_info
 
 import pyhf_asymz as az
 from pyhf_asymz import formulas
-from pyhf_asymz.fit import newton
+from pyhf_asymz.minimiser import newton
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -156,7 +156,7 @@ def test_measurements_and_the_poi_can_be_chosen():
         (counting(10, 50, parameters=[{"name": "nobody"}]), {}, ["unused-setting"]),
         (counting(10, 50, *[normsys("a", 1.1, 0.9)] * 2), {}, ["duplicate-modifier"]),
         (counting(10, 50, normfactor("k")), {}, ["signal-absorbed"]),
-        (counting(1, 50), {"mu": 11, "asimov": "postfit"}, ["poi-init", "poi-bound"]),
+        (counting(1, 50), {"mu": 11, "asimov": "postfit"}, ["poi-bound"]),
         (
             counting(10, 10, staterror("s", 0), parameters=[{"name": "s", "fixed": False}]),
             {},

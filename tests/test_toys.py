@@ -20,10 +20,11 @@ from pytest import approx
 from references import DATA, PAPER, SMALL, codes, pyhf_model, tight_fit
 
 import pyhf_asymz as az
-from pyhf_asymz.inference import pseudo_data
-from pyhf_asymz.inference.significance import baseline
-from pyhf_asymz.inference.toy_fits import ToyFitter
-from pyhf_asymz.inference.toys import _Batches
+from pyhf_asymz.questions.significance.compute import baseline
+from pyhf_asymz.questions.toys import pseudo_data
+from pyhf_asymz.questions.toys.compute import _Batches
+from pyhf_asymz.questions.toys.fits import ToyFitter
+from pyhf_asymz.settings import Settings
 
 ON_OFF = SMALL / "on-off-10.json"
 EXACT = PAPER["exact_toys_one_sr_one_cr"]
@@ -72,16 +73,16 @@ def test_weighted_toys_equal_plain_ones_with_every_kind_of_constraint(null):
 )
 def test_q0_equals_pyhfs_toy_by_toy(document):
     model = pyhf_model(document)
-    with baseline(document, {}) as base:
+    with baseline(document, Settings()) as base:
         toys, _ = pseudo_data.plain(base.fit, base.fit.values).draw(
             25 if model.config.npars < 9 else 4, np.random.default_rng(2)
         )
         ours, _ = ToyFitter.of(base.fit, "auto").q0(toys)
-    parameters = base.compiled.parameters
+    parameters = base.model.parameters
     assert model.config.npars > 8 or (toys.counts == 0).any()
     for counts, centres, q0 in zip(toys.counts, toys.centres, ours, strict=True):
         auxiliary = parameters.centre.copy()
-        base.compiled.whole.scatter(centres, auxiliary)
+        base.model.whole.scatter(centres, auxiliary)
         auxiliary *= np.where(parameters.of_kind("shapesys"), parameters.weight, 1)
         data = np.concatenate(
             [counts, *(auxiliary[parameters.sets[name]] for name in model.config.auxdata_order)]
@@ -93,9 +94,9 @@ def test_q0_equals_pyhfs_toy_by_toy(document):
 
 def test_correlated_auxiliary_data_fluctuate_jointly():
     document = counting(5, 50, normsys("a", 1.1, 0.9), normsys("b", 1.2, 0.8), shapesys("mc", 10))
-    with baseline(document, {"correlations": correlation(-0.6)}) as base:
+    with baseline(document, Settings(correlations=correlation(-0.6))) as base:
         toys, _ = pseudo_data.plain(base.fit, base.fit.truth).draw(40_000, np.random.default_rng(0))
-    names = [base.compiled.parameters.names[index] for index in base.compiled.whole.layout.index]
+    names = [base.model.parameters.names[index] for index in base.model.whole.layout.index]
     a, b, mc = (toys.centres[:, names.index(name)] for name in ("a", "b", "mc[0]"))
     assert np.cov(a, b) == approx(np.array([[1, -0.6], [-0.6, 1]]), abs=0.03)
     assert 25 * mc == approx(np.round(25 * mc)) and np.var(25 * mc) == approx(25, rel=0.05)

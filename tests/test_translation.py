@@ -26,7 +26,7 @@ from references import SMALL, pyhf_model, pyhf_z0
 
 import pyhf_asymz as az
 from pyhf_asymz import formulas
-from pyhf_asymz.inference import null_fit
+from pyhf_asymz.questions.significance import null_fit
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def translate(**options: Any) -> None:
 def check(optimizer: tuple[str, ...], **options: Any) -> None:
     """Compare Z0 with pyhf's own likelihood, fits and toys."""
     output = Output(options)
-    chosen = [name for name in optimizer if name != "none"] if optimizer else None
+    chosen: Any = [name for name in optimizer if name != "none"] if optimizer else None
     result = az.check(optimizers=chosen, progress=True, **options)
     output.deliver(result)
     sys.exit(0 if result.agree else DISAGREES)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from pyhf_asymz.errors import AsymzError, FitError
+from pyhf_asymz.spelling import spelled_for
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
@@ -42,7 +43,7 @@ def _run(arguments: list[str]) -> int:
 
     try:
         # Not cli.main(), which gives Ctrl-C and a closed pipe the exit code of a disagreement.
-        with cli.make_context("pyhf-asymz", arguments) as context:
+        with spelled_for(command_line=True), cli.make_context("pyhf-asymz", arguments) as context:
             cli.invoke(context)
     except click.exceptions.Exit as done:
         return done.exit_code

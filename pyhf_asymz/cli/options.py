@@ -28,7 +28,8 @@ def word_option(name: str, words: tuple[str, ...], help: str, **more: Any) -> De
 
 
 def _model_word(name: str, help: str) -> Decorator:
-    return word_option(name, CHOICES[name], f"{help} Default: {CHOICES[name][0]}.")
+    words = CHOICES[name.replace("-", "_")]
+    return word_option(name, words, f"{help} Default: {words[0]}.")
 
 
 model_options = _all_of(
@@ -45,6 +46,9 @@ model_options = _all_of(
     click.option("--mu", type=float, metavar="X", help="The true signal strength. Default: 1."),
     _model_word("asimov", "Where the nuisance parameters come from."),
     click.option("--observed", is_flag=True, help="Also give the observed significance."),
+    click.option(
+        "--blind", multiple=True, metavar="PATTERN", help="Never read these channels' observations."
+    ),
     _model_word("response", "How normsys and histosys interpolate."),
     click.option("--kappa", type=float, metavar="K", help="Smooth responses' sharpness (10)."),
     click.option("--correlations", metavar="FILE", help="Correlations between systematics."),
@@ -54,6 +58,7 @@ model_options = _all_of(
         "--mask", multiple=True, metavar="CHANNEL[:BIN]", help="Leave bins out (counted from 0)."
     ),
     click.option("--clip-bin", type=float, metavar="FLOOR", help="Raise lower rates to FLOOR."),
+    _model_word("negative-yields", "Stop yields at 0 as ROOT does, or follow pyhf."),
     _model_word("search", "How hard to look for the lowest minimum."),
 )
 

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import FitError, InputError, suggestion
-from pyhf_asymz.fit.search import lowest_minimum
 from pyhf_asymz.formulas.arguments import Z0, correlation, finite, not_negative, positive, together
 from pyhf_asymz.formulas.gaussian import gaussian_single
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.likelihood.responses import Response
 from pyhf_asymz.likelihood.terms import Links, Terms
 from pyhf_asymz.likelihood.weights import STEPS, step
+from pyhf_asymz.search.multistart import lowest_minimum
 from pyhf_asymz.workspace.correlations import Correlation
 from pyhf_asymz.workspace.parameters import standard_normals
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import FitError
-from pyhf_asymz.fit.linear import FLAT, holding, solve
 from pyhf_asymz.likelihood.derivatives import diagonal
 from pyhf_asymz.likelihood.deviance import deviance
+from pyhf_asymz.minimiser.linear import FLAT, holding, solve
 
 
 def _q0(signal: Array, background: Array, added: Array) -> Array:

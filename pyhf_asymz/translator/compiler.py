@@ -1,4 +1,4 @@
-"""From a checked description and the options to the likelihood's terms."""
+"""From a checked workspace and the options to the likelihood's terms."""
 
 from __future__ import annotations
 
@@ -12,25 +12,25 @@ from pyhf_asymz.errors import InputError, suggestion
 from pyhf_asymz.likelihood.responses import Response, split_shifts
 from pyhf_asymz.likelihood.terms import Links, Terms
 from pyhf_asymz.settings import Settings
-from pyhf_asymz.workspace.description import Description
+from pyhf_asymz.workspace.checked import CheckedWorkspace
 from pyhf_asymz.workspace.modifiers import KINDS
 from pyhf_asymz.workspace.parameters import DEFAULTS, PER_BIN, Parameters
 
 _CODES = {"default": ("code4", "code4p"), "classic": ("code1", "code0")}
 
 
-def choose_response(description: Description, settings: Settings) -> Response:
+def choose_response(workspace: CheckedWorkspace, settings: Settings) -> Response:
     """The response that was asked for, or else the source's own."""
-    name, keywords = settings.response, description.source.keywords
+    name, keywords = settings.response, workspace.source.keywords
     if name is None:
         return Response(keywords.normsys, keywords.histosys)
-    return Response(*_CODES.get(name, (name, name)), settings.kappa)
+    return Response(*_CODES.get(name, (name, name)), settings.sharpness)
 
 
-def compile_terms(description: Description, settings: Settings, kept: Array) -> Terms:
+def compile_terms(workspace: CheckedWorkspace, settings: Settings, kept: Array) -> Terms:
     """The terms of the whole model, on the bins that are `kept`."""
-    channels, uses = description.channels, description.modifiers.uses
-    components, keywords = description.components, description.source.keywords
+    channels, uses = workspace.channels, workspace.modifiers.uses
+    components, keywords = workspace.components, workspace.source.keywords
 
     def on_rows(*kinds: str) -> Links:
         rows = np.concatenate([uses[kind].rows for kind in kinds])
@@ -41,13 +41,13 @@ def compile_terms(description: Description, settings: Settings, kept: Array) -> 
     alphas = np.repeat(components["histosys"], channels.row_sizes[uses["histosys"].rows])
     per_bin = on_rows(*PER_BIN)
     terms = Terms(
-        response=choose_response(description, settings),
+        response=choose_response(workspace, settings),
         bin_channel=channels.bin_channel,
         cell_bin=channels.cell_bin,
         cell_row=np.repeat(np.arange(len(channels.row_sizes)), channels.row_sizes),
-        live=np.ones(len(description.nominal), bool),
-        nominal=description.nominal,
-        shapes=Links(cells, alphas, split_shifts(hi, description.nominal[cells], lo)),
+        live=np.ones(len(workspace.nominal), bool),
+        nominal=workspace.nominal,
+        shapes=Links(cells, alphas, split_shifts(hi, workspace.nominal[cells], lo)),
         norms=replace(on_rows("normsys"), data=uses["normsys"].data),
         factors=on_rows("normfactor", "lumi"),
         gammas=Links(channels.cells(per_bin.target), per_bin.parameter),
@@ -55,16 +55,16 @@ def compile_terms(description: Description, settings: Settings, kept: Array) -> 
         clip_bin=keywords.clip_bin if settings.clip_bin is None else settings.clip_bin,
     )
     if (terms.clip_sample or 0) > 0:
-        terms = _with_absent_samples(terms, description)
+        terms = _with_absent_samples(terms, workspace)
     terms = terms.within(kept)
     if terms.response.exponential:
-        _check_normsys(terms.norms, description)
+        _check_normsys(terms.norms, workspace)
     return terms
 
 
-def _with_absent_samples(terms: Terms, description: Description) -> Terms:
+def _with_absent_samples(terms: Terms, workspace: CheckedWorkspace) -> Terms:
     """pyhf gives every channel every sample, so its sample clip also lifts the absent ones."""
-    channels = description.channels
+    channels = workspace.channels
     absent = len(set(channels.row_sample)) - np.bincount(channels.row_channel)
     rows = np.repeat(np.arange(len(absent)), absent)
     added = replace(channels, row_channel=rows)
@@ -78,12 +78,12 @@ def _with_absent_samples(terms: Terms, description: Description) -> Terms:
     )
 
 
-def _check_normsys(norms: Links, description: Description) -> None:
+def _check_normsys(norms: Links, workspace: CheckedWorkspace) -> None:
     hi, lo = norms.data
     if (index := first_true((hi <= 0) | (lo <= 0))) is not None:
-        name = description.parameters.names[norms.parameter[index]]
+        name = workspace.parameters.names[norms.parameter[index]]
         raise InputError(
-            f"{description.channels.row_place(norms.target[index])}, normsys {name!r} has "
+            f"{workspace.channels.row_place(norms.target[index])}, normsys {name!r} has "
             f"lo = {lo[index]:g} and hi = {hi[index]:g}, but pyhf's interpolation needs factors "
             "above 0. Use a small positive factor or a histosys, or a linear response such as "
             "--response heaviside."
@@ -106,24 +106,24 @@ def matching(pattern: str, parameters: Parameters) -> Array:
     return found
 
 
-def nuisances_matching(pattern: str, description: Description, option: str) -> Array:
+def nuisances_matching(pattern: str, workspace: CheckedWorkspace, option: str) -> Array:
     """The nuisance parameters that an option's pattern selects, of which there must be some."""
-    found = matching(pattern, description.parameters)
-    only_poi = found[description.poi]
-    found[description.poi] = False
+    found = matching(pattern, workspace.parameters)
+    only_poi = found[workspace.poi]
+    found[workspace.poi] = False
     if not found.any():
-        names = [name for name in description.parameters.sets if name != description.poi_name]
+        names = [name for name in workspace.parameters.sets if name != workspace.poi_name]
         remedy = "The POI is set with --mu." if only_poi else suggestion(pattern, names)
         raise InputError(f"{option} {pattern!r} matches no nuisance parameter. {remedy}")
     return found
 
 
-def adjust_parameters(description: Description, settings: Settings) -> Parameters:
+def adjust_parameters(workspace: CheckedWorkspace, settings: Settings) -> Parameters:
     """The workspace's parameters after --fix and --bounds."""
-    parameters = description.parameters
+    parameters = workspace.parameters
     fixed, lower, upper = parameters.fixed.copy(), parameters.lower, parameters.upper
     for pattern in settings.fix:
-        fixed |= nuisances_matching(pattern, description, "--fix")
+        fixed |= nuisances_matching(pattern, workspace, "--fix")
     if settings.bounds == "open":
         defaults = np.array([DEFAULTS[kind][2:] for kind in KINDS])[parameters.kind]
         lifted = (lower == defaults[:, 0]) & (upper == defaults[:, 1])

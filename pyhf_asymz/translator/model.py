@@ -1,136 +1,159 @@
-"""`translate`: compile a workspace once, to evaluate it often."""
+"""A workspace with the options applied: sparse terms, and the likelihoods built from them."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pyhf_asymz.errors import InputError, Notice, inside
-from pyhf_asymz.report.result import Report
-from pyhf_asymz.report.table import Table
+from pyhf_asymz.arrays import Array, first_true, marked
+from pyhf_asymz.errors import InputError
+from pyhf_asymz.likelihood.core import Data, Likelihood
+from pyhf_asymz.likelihood.terms import Terms
 from pyhf_asymz.settings import Settings
-from pyhf_asymz.translator.compiled import Compiled
-from pyhf_asymz.translator.mapping import describe_parts
-from pyhf_asymz.translator.mapping_tables import mapping_tables
-from pyhf_asymz.workspace.description import (
-    Source,
-    apply_patches,
-    describe,
-    open_source,
-    with_correlations,
-)
-
-# Options that choose the data or the effort, and leave the compiled arrays as they are.
-_EVALUATION = {"mu", "asimov", "observed", "search"}
-_PATCHING = {"patches", "patchset", "patch_name", "verify"}
+from pyhf_asymz.translator.compiler import adjust_parameters, compile_terms
+from pyhf_asymz.translator.parts import Part, split
+from pyhf_asymz.workspace.checked import CheckedWorkspace
+from pyhf_asymz.workspace.parameters import Parameters
 
 
-class TranslatedModel(Report):
-    """A compiled workspace with its options. Any function takes it in place of a workspace.
+@dataclass(frozen=True)
+class Model:
+    """Arrays only, and no answer. `kept` marks the bins that are not masked."""
 
-    Printed, it shows how the workspace maps onto the paper's models.
-    """
+    workspace: CheckedWorkspace
+    terms: Terms
+    parameters: Parameters
+    kept: Array
 
-    def __init__(self, compiled: Compiled, settings: Settings) -> None:
-        self._compiled, self._settings = compiled, settings
+    @classmethod
+    def of(cls, workspace: CheckedWorkspace, settings: Settings) -> Model:
+        kept = workspace.channels.unmasked(settings.mask)
+        terms = compile_terms(workspace, settings, kept)
+        return cls(workspace, terms, adjust_parameters(workspace, settings), kept)
 
     @property
-    def model(self) -> str:
-        """Which of the paper's models this is, or `generalized` or `mixed`."""
-        return self._compiled.model
+    def poi(self) -> int:
+        return self.workspace.poi
+
+    def at_strength(self, mu: float, values: Array | None = None) -> Array:
+        """These parameter values, or the pre-fit ones, with the POI at `mu`."""
+        values = self.parameters.nominal if values is None else values.copy()
+        values[self.poi] = mu
+        return values
+
+    def rates(self, values: Array) -> Array:
+        """The expected counts, which are 0 in masked bins."""
+        with np.errstate(all="ignore"):
+            return np.where(self.kept, self.terms.rates(values), 0.0)
+
+    def signal_and_background(self, truth: Array) -> tuple[Array, Array]:
+        """What the POI adds at the true point, and what is there without it."""
+        terms, null = self.terms, self.at_strength(0, truth)
+        if terms.clipped:
+            background = self.rates(null)
+            return self.rates(truth) - background, background
+        # Cell by cell, a tiny signal is not lost in the rounding of a large background.
+        with np.errstate(all="ignore"):
+            without = terms.yields(null)
+            added = terms.yields(truth) - without
+        return np.bincount(terms.cell_bin, added), np.bincount(terms.cell_bin, without)
+
+    @cached_property
+    def _absorbed(self) -> Array:
+        """A fixed member of a correlation stays, because it shapes the others' constraint."""
+        held = self.parameters.fixed.copy()
+        for correlation in self.workspace.correlations:
+            held[correlation.members] = False
+        return held
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The independent parts at μ = 0."""
+        held = self._absorbed | marked(np.array([self.poi]), len(self._absorbed))
+        with np.errstate(all="ignore"):
+            terms = self.terms.holding(held, self.at_strength(0))
+        signal = self.signal_and_background(self.at_strength(1))[0] != 0
+        return split(terms, self.kept, signal, self.parameters, self.workspace.correlations)
 
     @property
-    def settings(self) -> dict[str, Any]:  # type: ignore[override]
-        """The options, with the measurement, POI and interpolation that they led to."""
-        description, terms = self._compiled.description, self._compiled.terms
-        return self._settings.to_dict() | {
-            "measurement": description.measurement,
-            "poi": description.poi_name,
-            "interpolation": {
-                "normsys": terms.response.normsys,
-                "histosys": terms.response.histosys,
-            },
-            "clip_bin": terms.clip_bin,
-            "clip_sample": terms.clip_sample,
-        }
+    def signal_parts(self) -> list[Part]:
+        """The parts that make up Z0; all of them if there is no signal anywhere."""
+        return [part for part in self.parts if part.signal_bins] or self.parts
 
     @property
-    def warnings(self) -> tuple[Notice, ...]:  # type: ignore[override]
-        """What is worth knowing about the workspace before any fit."""
-        compiled, mu = self._compiled, self._settings.mu
-        notices, name = compiled.description.notices, compiled.description.poi_name
-        init, upper = (
-            compiled.parameters.init[compiled.poi],
-            compiled.parameters.upper[compiled.poi],
+    def paper_model(self) -> str:
+        names = {part.model for part in self.signal_parts}
+        return names.pop() if len(names) == 1 else "mixed"
+
+    @cached_property
+    def whole(self) -> Likelihood:
+        """The likelihood of all bins with the POI as a parameter, for data that are not Asimov."""
+        correlations = self.workspace.correlations
+        extra = np.concatenate([[self.poi], *(group.members for group in correlations)])
+        terms = self.terms.holding(self._absorbed, self.parameters.nominal)
+        bins = np.flatnonzero(self.kept)
+        return Likelihood(
+            terms, bins, self.parameters, correlations, marked(extra, len(self._absorbed))
         )
-        if init not in (0, mu):
-            message = (
-                f"The POI {name!r} starts at {init:g}, but the signal is taken at {mu:g}. "
-                f"If {init:g} is the nominal strength, give --mu {init:g}."
-            )
-            notices += (Notice("poi-init", message),)
-        if mu > upper:
-            message = (
-                f"--mu {mu:g} is above the upper bound of {name!r}, {upper:g}. "
-                "Z0 is that of a fit that can reach it."
-            )
-            notices += (Notice("poi-bound", message),)
-        return notices
 
-    def _content(self) -> dict[str, Any]:
-        with inside(self._compiled.description.source.label):
-            return describe_parts(self._compiled, self._settings)
+    @property
+    def poi_position(self) -> int:
+        """Where the POI is in the vector of the `whole` likelihood."""
+        return int(np.flatnonzero(self.whole.layout.index == self.poi)[0])
 
-    def _tables(self) -> list[Table]:
-        return mapping_tables(self._content())
-
-
-def translate(source: Any, **options: Any) -> TranslatedModel:
-    """Compile a path, dict, `pyhf.Workspace` or `pyhf.Model`.
-
-    The options are the model options of docs/reference.md. On a model that is already
-    translated they override those that it was made with.
-    """
-    if not isinstance(source, TranslatedModel):
-        settings = Settings().updated(options)
-        return translate_source(apply_patches(open_source(source, settings), settings), settings)
-    settings = source._settings.updated(options)
-    if options.keys() & _PATCHING:
-        raise InputError("A translated model cannot be patched. Pass the workspace itself.")
-    if options.keys() <= _EVALUATION:
-        return TranslatedModel(source._compiled, settings)
-    document = source._compiled.description.source
-    if "correlations" in options:
-        document = with_correlations(document, settings)
-    return translate_source(document, settings)
-
-
-def translate_source(source: Source, settings: Settings) -> TranslatedModel:
-    """Compile a workspace that has been read and patched."""
-    description = describe(source, settings)
-    with inside(source.label):
-        compiled = Compiled.of(description, settings)
-        signal, background = compiled.signal_and_background(compiled.at_strength(settings.mu))
-        compiled.require_background(signal + background, background)
-        _check_ties(compiled)
-        for part in compiled.signal_parts:
-            _ = part.members.size and part.likelihood
-    return TranslatedModel(compiled, settings)
-
-
-def _check_ties(compiled: Compiled) -> None:
-    parameters = compiled.parameters
-    for group in compiled.description.correlations:
-        off_centre = (parameters.nominal != parameters.centre)[group.members]
-        if off_centre.any() and np.linalg.eigvalsh(group.matrix)[0] < 1e-7:
-            name = parameters.names[group.members[off_centre][0]]
+    def observed_data(self) -> Data:
+        """The observations, for the `whole` likelihood."""
+        channels, counts = self.workspace.channels, self.workspace.observations
+        if (index := first_true(self.kept & np.isnan(counts))) is not None:
             raise InputError(
-                f"correlation {group.name!r} ties its parameters exactly, but {name!r} is fixed "
-                "away from its constraint's centre. Free it, or take it out of the correlation."
+                f"there is no observation for channel {channels.locate(index)[0]!r}, and "
+                "--observed and --asimov postfit need one. Add it, or --mask the channel. "
+                "A pyhf.Model has none: pass its workspace."
+            )
+        if (index := first_true(self.kept & (counts < 0))) is not None:
+            raise InputError(
+                f"the observation in {channels.bin_place(index)} is negative. Correct it, or "
+                f"--mask {channels.bin_label(index)}."
+            )
+        counts = np.where(self.kept, counts, 0.0)
+        self.require_background(counts, self.rates(self.at_strength(0)), "observed events")
+        centres = np.where(self.parameters.weight > 0, self.parameters.centre, self.parameters.init)
+        return Data(counts[self.kept][None], self.whole.gather(centres)[None])
+
+    def require_background(self, counts: Array, background: Array, what: str = "signal") -> None:
+        """Refuse counts that no background can explain, or that are no counts at all."""
+        channels = self.workspace.channels
+        if (index := first_true(~(np.abs(counts) + np.abs(background) < 1e100))) is not None:
+            raise InputError(
+                f"the expected count in {channels.bin_place(index)} overflows. "
+                "Check the 'inits' of its parameters."
+            )
+        faulty = np.flatnonzero((counts < 0) | ((counts > 0) & (background <= 0)))
+        if faulty.size:
+            index = int(faulty[0])
+            fault = f"expects {counts[index]:.3g} events, and a count cannot be negative"
+            if counts[index] > 0:
+                fault = (
+                    f"has {what} over a background of {background[index]:.3g}, "
+                    "which makes Z0 infinite or undefined"
+                )
+            masks = " ".join(f"--mask {channels.bin_label(each)}" for each in faulty[:8])
+            more = f"these {len(faulty)} bins" if len(faulty) > 1 else "it"
+            raise InputError(
+                f"{channels.bin_place(index)} {fault}. Leave {more} out with {masks}"
+                f"{' ...' * (len(faulty) > 8)}, or set a lowest rate with --clip-bin FLOOR."
             )
 
+    def on_bins(self, kept: Array) -> Model:
+        """The same model with more bins masked."""
+        return replace(self, terms=self.terms.within(kept), kept=self.kept & kept)
 
-def unpack(model: TranslatedModel) -> tuple[Compiled, Settings]:
-    """The inside of a model, for this package's own use."""
-    return model._compiled, model._settings
+    def fixing(self, fixed: Array, values: Array) -> Model:
+        """The same model with more parameters fixed, at these values."""
+        parameters = self.parameters
+        init = np.where(fixed, values, parameters.init)
+        centre = np.where(parameters.weight > 0, values, parameters.centre)
+        changed = replace(parameters, fixed=parameters.fixed | fixed, init=init, centre=centre)
+        return replace(self, parameters=changed)

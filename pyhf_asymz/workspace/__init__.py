@@ -1,1 +1,1 @@
-"""Read, patch and validate: JSON in, a checked description out."""
+"""Read, patch and validate: JSON in, a checked workspace out."""

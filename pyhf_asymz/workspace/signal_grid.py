@@ -11,7 +11,7 @@ from typing import Any
 
 from pyhf_asymz.errors import InputError, inside, listing
 from pyhf_asymz.settings import Settings, is_path
-from pyhf_asymz.workspace.description import Source
+from pyhf_asymz.workspace.checked import RawWorkspace
 from pyhf_asymz.workspace.patchset import SignalPoint, is_patchset, read_patchset
 from pyhf_asymz.workspace.reader import load
 
@@ -22,7 +22,7 @@ Grid = tuple[tuple[str, ...], list[SignalPoint]]
 _NUMBER = re.compile(r"((?:(?<=_)-)?\d{1,12}(?:[p.]\d+)?(?:e-?\d\d?(?![^\W_]))?)")
 
 
-def signal_grid(signals: Any, background: Source, settings: Settings) -> Grid:
+def signal_grid(signals: Any, background: RawWorkspace, settings: Settings) -> Grid:
     """A point whose file cannot be read has that error in place of its patch."""
     if isinstance(signals, Mapping) and not is_patchset(signals):
         return (), [_patch_point(patch, str(name))[0] for name, patch in signals.items()]

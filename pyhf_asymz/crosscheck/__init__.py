@@ -1,1 +1,0 @@
-"""The only code that imports pyhf. It never calls the likelihood that it is there to check."""

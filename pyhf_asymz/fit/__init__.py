@@ -1,1 +1,0 @@
-"""The one minimiser, and the search for the lowest minimum."""

@@ -1,1 +1,0 @@
-"""The questions that users ask: significance, toys, scan, summary and projection."""

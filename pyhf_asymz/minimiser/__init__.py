@@ -1,0 +1,1 @@
+"""One fit: from a start to the nearest minimum."""

@@ -1,0 +1,1 @@
+"""All that imports pyhf: the optimizer, the export and the cross-check."""

@@ -1,0 +1,167 @@
+"""`to_pyhf`: a real `pyhf.Model` with the same options applied."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_asymz.errors import InputError, inside
+from pyhf_asymz.plugin.correlations import Ties, correlate
+from pyhf_asymz.plugin.responses import HistosysApplier, NormsysApplier
+from pyhf_asymz.questions.keywords import with_model_options
+from pyhf_asymz.settings import (
+    Asimov,
+    BoundsChoice,
+    NegativeYields,
+    Patterns,
+    ResponseName,
+    Search,
+    Settings,
+)
+from pyhf_asymz.translator.build import model_of
+from pyhf_asymz.translator.model import Model
+
+
+@with_model_options
+def to_pyhf(
+    source: Any,
+    *,
+    patches: Any = (),
+    patchset: Any = None,
+    patch_name: str | None = None,
+    verify: bool = True,
+    measurement: str | None = None,
+    poi: str | None = None,
+    mu: float | None = None,
+    asimov: Asimov = "prefit",
+    observed: bool = False,
+    data: Any = None,
+    blind: Patterns = (),
+    response: ResponseName | None = None,
+    kappa: float | None = None,
+    correlations: Any = None,
+    bounds: BoundsChoice = "workspace",
+    fix: Patterns = (),
+    mask: Patterns = (),
+    clip_bin: float | None = None,
+    negative_yields: NegativeYields = "auto",
+    search: Search = "auto",
+) -> Any:
+    """A `pyhf.Model` for `pyhf.infer`, with smooth responses and correlations if there are any.
+
+    Its suggested inits are the pre-fit true point. A masked bin stays in the data, with a
+    constant rate that no parameter changes.
+
+    >>> import pyhf_asymz as az
+    >>> az.to_pyhf("workspaces/gaussian-asymmetric.json", response="tanh").config.poi_name
+    'mu'
+    """
+    settings = Settings.among(locals())
+    ours = model_of(source, settings)
+    with inside(ours.workspace.source.label):
+        return build_model(ours, settings.strength)
+
+
+def build_model(ours: Model, mu: float) -> Any:
+    workspace, terms, ties = ours.workspace, ours.terms, Ties()
+    response = terms.response
+    codes = {"normsys": "code1", "histosys": "code0"}
+    if response.exponential:
+        codes = {"normsys": response.normsys, "histosys": response.histosys}
+    modifier_set = dict(pyhf.modifiers.histfactory_set)
+    if workspace.correlations or not response.exponential:
+        for kind, applier in (("normsys", NormsysApplier), ("histosys", HistosysApplier)):
+            modifier_set[kind] = modifier_set[kind][0], partial(applier, response, ties)
+    try:
+        model = pyhf.Model(
+            {"channels": _channels(ours), "parameters": _parameters(ours)},
+            modifier_set=modifier_set,
+            poi_name=workspace.poi_name,
+            modifier_settings={kind: {"interpcode": code} for kind, code in codes.items()},
+            clip_sample_data=terms.clip_sample,
+            clip_bin_data=terms.clip_bin,
+            # The workspace has been checked, and pyhf's schema takes seconds on a large one.
+            validate=False,
+        )
+    except (pyhf.exceptions.InvalidModel, KeyError, AssertionError) as error:
+        raise InputError(
+            f"pyhf cannot build this model ({type(error).__name__}: {error}). "
+            "A '/' in a staterror's name is a known cause: rename it."
+        ) from None
+
+    _suggest(model, ours, mu)
+    if workspace.correlations:
+        names = ours.parameters.names
+        groups = [([names[i] for i in c.members], c.matrix) for c in workspace.correlations]
+        correlate(model, groups, ties)
+    return model
+
+
+def _channels(ours: Model) -> list[Any]:
+    """The workspace's own JSON, with masked bins emptied and given a constant sample."""
+    layout, channels = ours.workspace.channels, []
+    placeholder = "masked" + "_" * max(map(len, layout.row_sample))
+    for channel in ours.workspace.source.document["channels"]:
+        kept = ours.kept[layout.bin_channel == layout.names.index(channel["name"])]
+        samples = [_masked_sample(sample, kept) for sample in channel["samples"]]
+        if not kept.all():
+            if (ours.terms.clip_sample or 0) > 0:
+                raise InputError("pyhf cannot mask bins of a model with clip_sample_data above 0.")
+            samples.append({"name": placeholder, "data": (1.0 - kept).tolist(), "modifiers": []})
+        channels.append({"name": channel["name"], "samples": samples})
+    return channels
+
+
+def _masked_sample(sample: Any, kept: Any) -> dict[str, Any]:
+    def masked(values: Any) -> list[float]:
+        return np.where(kept, np.asarray(values, float), 0.0).tolist()
+
+    modifiers = {}
+    for modifier in sample["modifiers"]:
+        kind, data = modifier["type"], modifier["data"]
+        if kind == "histosys":
+            data = {key: masked(values) for key, values in data.items()}
+        elif kind in ("shapesys", "staterror"):
+            data = masked(data)
+        elif kind == "normsys" and not kept.any():
+            data = {"hi": 1.0, "lo": 1.0}
+        modifiers[kind, modifier["name"]] = {**modifier, "data": data}
+    return {
+        "name": sample["name"],
+        "data": masked(sample["data"]),
+        "modifiers": [*modifiers.values()],
+    }
+
+
+def _parameters(ours: Model) -> list[dict[str, Any]]:
+    """The measurement's constraint settings. pyhf works out all the other constraints itself."""
+    workspace = ours.workspace
+    return [
+        {"name": name} | {key: values.tolist() for key, values in entry.items() if key != "fixed"}
+        for name, entry in workspace.parameter_settings.items()
+        if name in workspace.parameters.sets
+    ]
+
+
+def _suggest(model: Any, ours: Model, mu: float) -> None:
+    parameters = ours.parameters
+    inits = ours.at_strength(mu)
+    # pyhf wants even a fixed parameter inside its bounds.
+    lower = np.where(parameters.fixed, np.minimum(parameters.lower, inits), parameters.lower)
+    upper = np.where(parameters.fixed, np.maximum(parameters.upper, inits), parameters.upper)
+    inits = np.clip(inits, lower, upper)
+    # A free factor of masked bins alone would be a flat direction, which upsets Minuit.
+    idle = parameters.weight == 0
+    for links in (ours.terms.factors, ours.terms.gammas):
+        idle[links.parameter] = False
+    idle[ours.poi] = False
+    fixed = parameters.fixed | idle | (parameters.lower == parameters.upper)
+    for name, where in parameters.sets.items():
+        paramset = model.config.param_set(name)
+        paramset.suggested_init = inits[where].tolist()
+        paramset.suggested_fixed = fixed[where].tolist()
+        bounds = zip(lower[where].tolist(), upper[where].tolist(), strict=True)
+        paramset.suggested_bounds = list(bounds)

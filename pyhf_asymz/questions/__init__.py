@@ -1,0 +1,1 @@
+"""One folder for each question that a user asks, with its computation, result and plot."""

@@ -1,0 +1,1 @@
+"""How much more data gives 3σ or 5σ?"""

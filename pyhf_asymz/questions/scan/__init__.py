@@ -1,0 +1,1 @@
+"""What is Z0 over a signal grid, or for each candidate selection?"""

@@ -1,0 +1,1 @@
+"""What Z0 do we expect, or observe?"""

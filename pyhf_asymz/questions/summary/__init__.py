@@ -1,0 +1,1 @@
+"""Which channels give the sensitivity, and which systematics limit it?"""

@@ -1,0 +1,117 @@
+"""The result of `summary`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyhf_asymz.questions.significance.result import (
+    Observed,
+    hypothesis,
+    observed_rows,
+    probability,
+    unreached,
+)
+from pyhf_asymz.report.result import Drawable
+from pyhf_asymz.report.table import Cell, Table, facts, shown
+
+_ON_SCREEN, _IN_PLOT = 10, 15
+_RANKING_NOTE = (
+    "Each row is a refit with that entry fixed. The gains do not add, in quadrature or otherwise. "
+    "The pull is that of the μ = 0 fit in σ, and for several parameters the largest."
+)
+
+
+@dataclass(frozen=True)
+class ChannelShare:
+    """`z0_alone` has this channel as the only signal region, and is None for a control region."""
+
+    name: str
+    role: str
+    signal: float
+    background: float
+    z0_alone: float | None
+    z0_without: float | None
+
+
+@dataclass(frozen=True)
+class SystematicImpact:
+    """Z0 with one systematic or group fixed, and its parameters' pulls in the μ = 0 fit."""
+
+    name: str
+    z0_fixed: float
+    gain: float
+    pull: float
+    pulls: dict[str, float]
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Summary(Drawable):
+    """Where the significance comes from. `bands` and `mu_for` are keyed by the number of σ."""
+
+    z0: float
+    q0: float
+    p0: float
+    log10_p0: float
+    model: str
+    likelihood: str = "pyhf"
+    z0_unfloored: float | None = None
+    z0_single_fit: float | None = None
+    bands: dict[str, float]
+    z0_stat_only: float
+    z0_naive: float
+    mu_for: dict[str, float | None]
+    observed: Observed | None
+    channels: tuple[ChannelShare, ...]
+    systematics: tuple[SystematicImpact, ...]
+
+    def _tables(self) -> list[Table]:
+        bands = self.bands
+        rows: list[tuple[str, Cell]] = [
+            ("Z0", shown(self.z0)),
+            ("p0", probability(self.p0, self.log10_p0)),
+            *((f"±{n}σ band", f"{bands[f'-{n}']:.2f} to {bands[f'+{n}']:.2f}") for n in (1, 2)),
+            ("Z0, statistics only", shown(self.z0_stat_only)),
+            ("naive s/√(s+b+σ²)", shown(self.z0_naive)),
+            *((f"μ for {goal}σ", mu or unreached(self)) for goal, mu in self.mu_for.items()),
+            *observed_rows(self.observed),
+        ]
+        channels = [
+            (c.name, c.role, c.signal, c.background, shown(c.z0_alone), shown(c.z0_without))
+            for c in self.channels
+        ]
+        ranking = [
+            (item.name, shown(item.z0_fixed), shown(item.gain, "+.3f"), shown(item.pull, "+.2f"))
+            for item in self.systematics
+        ]
+        tables = [
+            facts(f"Expected discovery significance ({hypothesis(self)})", rows),
+            Table(
+                "Channels",
+                ("name", "role", "signal", "background", "Z0 alone", "Z0 without"),
+                channels,
+                "Alone means as the only signal region (SR), with the control regions (CR) kept.",
+            ),
+            Table(
+                "Systematics",
+                ("name", "Z0 if fixed", "gain", "pull"),
+                ranking,
+                _RANKING_NOTE,
+                on_screen=_ON_SCREEN,
+            ),
+        ]
+        return [table for table in tables if table.rows]
+
+    def _figure_size(self) -> tuple[float, float]:
+        return 9.0, 2.6 + 0.27 * (len(self.channels) + min(len(self.systematics), _IN_PLOT))
+
+    def _draw(self, axes: Any) -> None:
+        from pyhf_asymz.report.plots import draw_summary
+
+        draw_summary(
+            axes,
+            self.z0,
+            self.z0_stat_only,
+            [(c.name, c.z0_alone, c.z0_without) for c in self.channels],
+            [(item.name, item.gain, item.pull) for item in self.systematics[:_IN_PLOT]],
+        )

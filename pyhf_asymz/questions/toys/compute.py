@@ -1,0 +1,209 @@
+"""`toys`: the median significance from pseudo-experiments, and `merge_toys` for separate jobs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from pyhf_asymz.errors import FitError, InputError, Notice
+from pyhf_asymz.jobs.identity import run_identity
+from pyhf_asymz.jobs.journal import Journal, checkpointed, differences
+from pyhf_asymz.jobs.parallel import Lost, Workers
+from pyhf_asymz.jobs.progress import progress_bar
+from pyhf_asymz.minimiser.threads import one_thread
+from pyhf_asymz.questions.keywords import with_model_options
+from pyhf_asymz.questions.significance.compute import Baseline, baseline
+from pyhf_asymz.questions.toys import pseudo_data
+from pyhf_asymz.questions.toys.fits import ToyFitter
+from pyhf_asymz.questions.toys.result import Toys
+from pyhf_asymz.questions.toys.tally import Tally
+from pyhf_asymz.questions.toys.totals import combine
+from pyhf_asymz.report.files import Path
+from pyhf_asymz.report.result import plain
+from pyhf_asymz.settings import (
+    Asimov,
+    BoundsChoice,
+    NegativeYields,
+    Patterns,
+    ResponseName,
+    Search,
+    Settings,
+    choice,
+    count,
+    is_path,
+)
+
+_MOST_TOYS, _MOST_BATCHES, _BATCH_ELEMENTS = 10**12, 10**6, 50_000_000
+# What separate jobs may differ in.
+_PER_JOB = ("seed", "toys", "batch_size")
+
+
+@dataclass(frozen=True)
+class _Batches:
+    """Makes any batch from the seed and its index alone, so it does not matter who runs it."""
+
+    fitter: ToyFitter
+    null: pseudo_data.Mixture
+    signal: pseudo_data.Mixture
+    seed: int
+
+    def __call__(self, batch: tuple[int, int]) -> dict[str, Any]:
+        index, size = batch
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index,)))
+        record: dict[str, Any] = {"toys": size, "retried": 0}
+        with one_thread():
+            for name, hypothesis in (("null", self.null), ("signal", self.signal)):
+                data, log_weights = hypothesis.draw(size, rng)
+                q0, retried = self.fitter.q0(data)
+                failed = np.isnan(q0)
+                record[name] = Tally.of(q0[~failed], log_weights[~failed]).to_record()
+                record[f"{name}_failed"] = Tally.of(
+                    np.zeros(failed.sum()), log_weights[failed]
+                ).to_record()
+                record["retried"] += int(retried.sum())
+        return record
+
+
+@with_model_options
+def toys(
+    source: Any,
+    toys: int = 10_000,
+    seed: int = 0,
+    *,
+    null: Literal["profiled", "nominal"] = "profiled",
+    sampling: Literal["importance", "plain"] = "importance",
+    batch_size: int | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    executor: Any = None,
+    checkpoint: Path | None = None,
+    progress: bool | None = None,
+    patches: Any = (),
+    patchset: Any = None,
+    patch_name: str | None = None,
+    verify: bool = True,
+    measurement: str | None = None,
+    poi: str | None = None,
+    mu: float | None = None,
+    asimov: Asimov = "prefit",
+    observed: bool = False,
+    data: Any = None,
+    blind: Patterns = (),
+    response: ResponseName | None = None,
+    kappa: float | None = None,
+    correlations: Any = None,
+    bounds: BoundsChoice = "workspace",
+    fix: Patterns = (),
+    mask: Patterns = (),
+    clip_bin: float | None = None,
+    negative_yields: NegativeYields = "auto",
+    search: Search = "auto",
+) -> Toys:
+    """The median significance from pseudo-experiments, and whether the asymptotic one holds.
+
+    >>> import pyhf_asymz as az
+    >>> result = az.toys("workspaces/one-sr-one-cr.json", 2000)
+    >>> abs(result.z0 - result.z0_asymptotic) < 0.2
+    True
+
+    Args:
+        toys: The number of pseudo-experiments for each hypothesis.
+        seed: The seed of the random numbers.
+        null: Null toys are drawn at the μ = 0 fit to the Asimov data ("profiled", as in pyhf), or
+            at the true nuisance parameters ("nominal", as in the paper).
+        sampling: "importance" enriches the null's tail, and "plain" does not.
+        batch_size: The toys in one piece of work; by default set by the size of the model.
+        workers: The number of local processes.
+        scheduler: The address of a Dask scheduler to run on.
+        executor: A Dask `Client` or a `concurrent.futures.Executor` to run on.
+        checkpoint: A file that keeps finished work, from which a rerun resumes.
+        progress: Whether to show progress; by default only on a terminal or in a notebook.
+    """
+    settings = Settings.among(locals())
+    total, seed = count("toys", toys), count("seed", seed, 0)
+    method = {
+        "null": choice("null", null, ("profiled", "nominal")),
+        "sampling": choice("sampling", sampling, ("importance", "plain")),
+    }
+    runner = Workers(workers, scheduler, executor)
+    with baseline(source, settings) as base:
+        size = _batch_size(base, total, batch_size)
+        batches = _prepare(base, seed, **method)
+        identity = run_identity(base.model.workspace.source, base.settings) | method
+    identity |= {"seed": seed, "toys": total, "batch_size": size}
+    about = plain(base.common() | {"z0_asymptotic": base.fit.z0})
+
+    with checkpointed(checkpoint, "toys", identity, about) as journal:
+        sizes = {at: min(size, total - start) for at, start in enumerate(range(0, total, size))}
+        left = [(at, (at, sizes[at])) for at in sizes if at not in journal.positions]
+        with (
+            progress_bar("Toys", sum(sizes[at] for at, _ in left), progress) as advance,
+            closing(runner.run(batches, left)) as finished,
+        ):
+            for index, record in finished:
+                if not isinstance(record, Lost):
+                    journal.append(index, record)
+                    advance(sizes[index])
+        if lost := len(sizes) - len(journal.positions):
+            raise FitError(
+                f"The workers died on {lost} batch(es) of toys. "
+                "Give them more memory, or use a smaller --batch-size."
+            )
+        return combine([journal], [])
+
+
+def _batch_size(base: Baseline, total: int, wanted: int | None) -> int:
+    """By default a second or less of work. It must not depend on the number of workers."""
+    layout = base.model.whole.layout
+    default = int(np.clip(1_000_000 // (layout.footprint + 10 * layout.n_shared), 20, 25_000))
+    size = min(default if wanted is None else count("batch_size", wanted), total)
+    if total > min(_MOST_TOYS, size * _MOST_BATCHES):
+        raise InputError(f"--toys {total} makes over {_MOST_BATCHES:,} batches. Use several jobs.")
+    if size * (layout.size + layout.n_bins) > _BATCH_ELEMENTS:
+        raise InputError(f"--batch-size {size} would take gigabytes. The default is {default}.")
+    return size
+
+
+def _prepare(base: Baseline, seed: int, null: str, sampling: str) -> _Batches:
+    fit, model = base.fit, base.model
+    base.require_reachable_truth()
+    fitter = ToyFitter.of(fit, base.settings.search)
+    values = fit.values if null == "profiled" else model.at_strength(0, fit.truth)
+    proposal = pseudo_data.plain(fit, values)
+    if sampling == "importance":
+        targets = [max(fit.q0, 0)] + ([base.observed.significance.q0] if base.observed else [])
+        proposal = pseudo_data.tilted(fit, values, fitter, targets)
+    return _Batches(fitter, proposal, pseudo_data.plain(fit, fit.truth), seed)
+
+
+def merge_toys(checkpoints: Iterable[Path]) -> Toys:
+    """One result from the checkpoints of `toys` jobs with the same model and different seeds."""
+    paths: Sequence[Any] = [checkpoints] if is_path(checkpoints) else list(checkpoints)
+    if not paths:
+        raise InputError("There is nothing to merge. Give at least one checkpoint.")
+    by_seed: dict[int, Journal] = {}
+    notices, first = [], None
+    for journal in (Journal(path, "toys") for path in paths):
+        with journal.reading():
+            identity = journal.header["identity"]
+            shared = {key: value for key, value in identity.items() if key not in _PER_JOB}
+            first = first or (journal.path, shared)
+            if changed := differences(first[1], shared):
+                raise InputError(
+                    f"its toys are of another model than those of {first[0]}: they differ "
+                    f"in {changed}. Merge only jobs with the same workspace and options."
+                )
+            other = by_seed.setdefault(int(identity["seed"]), journal)
+            if other is not journal:
+                raise InputError(
+                    f"it has the seed {identity['seed']}, as {other.path} does, so their toys "
+                    "are the same. Give each job its own --seed."
+                )
+            if len(journal.positions) * identity["batch_size"] < identity["toys"]:
+                message = f"{journal.path} is from an unfinished job. Its finished batches count."
+                notices.append(Notice("unfinished-job", message))
+    return combine([by_seed[seed] for seed in sorted(by_seed)], notices)

@@ -1,0 +1,113 @@
+"""From stored batches of toys to their result. A single run and a merge both end here."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_asymz.errors import FitError, InputError, Notice
+from pyhf_asymz.jobs.journal import Journal
+from pyhf_asymz.questions.significance.result import Observed
+from pyhf_asymz.questions.toys.result import Histograms, ObservedByToys, Toys
+from pyhf_asymz.questions.toys.tally import (
+    RESOLUTION,
+    TailEstimate,
+    Tally,
+    median_significance,
+    significance_of,
+    z_from_log_p,
+)
+
+_TALLIES = ("null", "signal", "null_failed", "signal_failed")
+_MOST_FAILED = 0.01
+_FEW = 30
+
+
+def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
+    """Add up the batches, always in the same order, so that the last digits are reproducible."""
+    tallies = dict.fromkeys(_TALLIES, Tally.of(np.empty(0)))
+    total = retried = 0
+    for journal in journals:
+        with journal.reading():
+            header, identity = journal.header, journal.header["identity"]
+            inherited = [Notice(**notice) for notice in header["warnings"]]
+            observed = header["observed"] and Observed(**header["observed"])
+            settings, asymptotic = header["settings"], float(header["z0_asymptotic"])
+            method = {key: identity[key] for key in ("null", "sampling")}
+            for record in journal.records():
+                tallies = {key: tallies[key] + Tally.from_record(record[key]) for key in _TALLIES}
+                total, retried = total + int(record["toys"]), retried + int(record["retried"])
+    if not total:
+        raise InputError("The checkpoints hold no finished batch. Rerun the jobs.")
+
+    null, signal, null_failed, signal_failed = tallies.values()
+    failed = null_failed.total + signal_failed.total
+    if failed > _MOST_FAILED * 2 * total:
+        raise FitError(
+            f"The fits of {failed} of {2 * total} toys failed, also when retried, which is too "
+            "many to ignore. Bins whose rate can reach 0 are the usual cause: try --clip-bin."
+        )
+    estimate = median_significance(null, signal)
+    # These toys are the check that the low-count warning asks for.
+    notices = [notice for notice in inherited if notice.code != "low-count"] + notices
+    notices += _sampling_notices(estimate, method["sampling"]) + _failure_notices(
+        estimate, failed, null_failed, total
+    )
+    by_toys = None
+    if observed:
+        tail = significance_of(null, observed.q0)
+        by_toys = ObservedByToys(tail.z0, tail.z0_error, tail.z0_lower_bound)
+    seeds = tuple(int(journal.header["identity"]["seed"]) for journal in journals)
+    return Toys(
+        z0=estimate.z0,
+        z0_error=estimate.z0_error,
+        z0_lower_bound=estimate.z0_lower_bound,
+        z0_asymptotic=asymptotic,
+        p0=estimate.p0,
+        median_q0=estimate.q0,
+        effective_sample_size=estimate.effective_sample_size,
+        toys=total,
+        failed=failed,
+        retried=retried,
+        seed=seeds[0],
+        seeds=seeds,
+        **method,
+        observed=observed or None,
+        observed_by_toys=by_toys,
+        histograms=_histograms(null, signal),
+        settings=settings,
+        warnings=tuple(notices),
+    )
+
+
+def _sampling_notices(estimate: TailEstimate, sampling: str) -> list[Notice]:
+    remedy = "Use more toys, or --sampling importance." if sampling == "plain" else "Use more toys."
+    if estimate.z0 is None:
+        message = f"No null toy reached the median q0, so there is only a lower bound. {remedy}"
+        return [Notice("empty-tail", message)]
+    if estimate.effective_sample_size < _FEW:
+        message = (
+            f"The tail holds effectively {estimate.effective_sample_size:.1f} null toys, "
+            f"so the error itself is uncertain. {remedy}"
+        )
+        return [Notice("few-toys", message)]
+    return []
+
+
+def _failure_notices(estimate: TailEstimate, failed: int, lost: Tally, total: int) -> list[Notice]:
+    if not failed:
+        return []
+    message = f"The fits of {failed} toy(s) failed, also when retried, and they are left out."
+    if lost.total and estimate.p0:
+        worst = z_from_log_p(np.logaddexp(np.log(estimate.p0), lost.log_weights[0] - np.log(total)))
+        message += f" If the null toys among them all lay in the tail, Z0 would be {worst:.3f}."
+    return [Notice("failed-toys", message)]
+
+
+def _histograms(null: Tally, signal: Tally) -> Histograms:
+    highest = (signal.quantile(np.array([0.999]))[0] * RESOLUTION) ** 2
+    edges = np.linspace(0, max(highest, 4.0), 61)
+    null_shares, signal_shares = (
+        np.histogram(tally.q0, edges, weights=np.exp(tally.log_weights))[0] / tally.total
+        for tally in (null, signal)
+    )
+    return Histograms(*(tuple(values.tolist()) for values in (edges, null_shares, signal_shares)))

@@ -1,0 +1,132 @@
+"""The translation as a person would want to see it: regions, yields, τ, responses and Σ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array, marked
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.translator.closed_forms import Linearised
+from pyhf_asymz.translator.model import Model
+from pyhf_asymz.translator.parts import Part
+from pyhf_asymz.workspace.modifiers import KINDS
+from pyhf_asymz.workspace.parameters import GAUSSIAN, POISSON
+
+# Beyond this many pairs of bins, τ is given to the control bins as a whole.
+_MOST_TRANSFERS = 10_000
+
+
+def describe_parts(model: Model, settings: Settings) -> dict[str, Any]:
+    """The mapping at the pre-fit point, as JSON."""
+    signal, background = model.signal_and_background(model.at_strength(settings.strength))
+    channels, parts = model.workspace.channels, model.signal_parts
+    observed = np.full(len(signal), np.nan)
+    if settings.observed:
+        observed[model.kept] = model.observed_data().counts[0]
+
+    def region(index: int) -> dict[str, Any]:
+        return {
+            "bin": channels.bin_label(index),
+            "role": "SR" if signal[index] else "CR",
+            "s": float(signal[index]),
+            "b": float(background[index]),
+            "observed": float(observed[index]) if settings.observed else None,
+        }
+
+    used = marked(np.concatenate([part.bins for part in parts]), len(signal))
+    return {
+        "model": model.paper_model,
+        "parts": [
+            _describe_part(model, part, signal) | {"regions": list(map(region, part.bins))}
+            for part in parts
+        ],
+        "unused_bins": list(map(channels.bin_label, np.flatnonzero(model.kept & ~used).tolist())),
+    }
+
+
+def _describe_part(model: Model, part: Part, signal: Array) -> dict[str, Any]:
+    parameters = model.parameters
+    kinds = np.bincount(parameters.kind[part.members], minlength=len(KINDS))
+    counts = {kind: int(count) for kind, count in zip(KINDS, kinds, strict=True) if count}
+    # One parameter may drive both a normsys and a histosys.
+    if alphas := counts.pop("histosys", 0) + counts.pop("normsys", 0):
+        counts = {"normsys/histosys": alphas} | counts
+    paper = part.members.size and not part.obstacles
+    gaussian = paper and parameters.constraint[part.members[0]] == GAUSSIAN
+    return {
+        "model": part.model,
+        "independent_bins": part.separate and len(part.bins) > 1,
+        "why_generalized": part.obstacles,
+        "parameters": counts,
+        "backgrounds": _backgrounds(model, part, signal) if paper and not gaussian else [],
+        "responses": _responses(model, part) if gaussian else [],
+        "correlations": [
+            {
+                "name": group.name,
+                "vars": [parameters.names[member] for member in group.members],
+                "corr": group.matrix.tolist(),
+            }
+            for group in part.correlations
+            if group.members[0] in part.members
+        ],
+    }
+
+
+def _backgrounds(model: Model, part: Part, signal: Array) -> list[dict[str, Any]]:
+    """What each factor scales in each bin, and τ from each signal bin to its control counts."""
+    likelihood, parameters = part.likelihood, model.parameters
+    layout, label = likelihood.layout, model.workspace.channels.bin_label
+    line = Linearised.at(likelihood, likelihood.constraints.nominal)
+    found = []
+    for position in np.flatnonzero(layout.index >= 0):
+        parameter, value = layout.index[position], line.x[position]
+        if position < layout.n_shared:
+            bins, amounts = part.bins, line.shared[:, position] * value
+        else:
+            at, slot = divmod(position - layout.n_shared, layout.n_local)
+            bins, amounts = part.bins[at : at + 1], line.local[at : at + 1, slot] * value
+        pairs = [(index, float(b)) for index, b in zip(bins, amounts, strict=True) if b]
+        controls = {label(index): b for index, b in pairs if not signal[index]}
+        if parameters.constraint[parameter] == POISSON:
+            controls["auxiliary"] = float(parameters.weight[parameter] * value)
+        in_signal = {label(index): b for index, b in pairs if signal[index]}
+        if len(in_signal) * len(controls) > _MOST_TRANSFERS:
+            controls = {"all": sum(controls.values())}
+        tau = {sr: {cr: m / b for cr, m in controls.items()} for sr, b in in_signal.items()}
+        name = parameters.names[parameter]
+        found.append({"parameter": name, "b_sr": in_signal, "b_cr": controls, "tau": tau})
+    return found
+
+
+def _responses(model: Model, part: Part) -> list[dict[str, Any]]:
+    """Each sample's relative shifts when one parameter moves by ±1σ."""
+    parameters, channels = model.parameters, model.workspace.channels
+    terms = part.terms.within(marked(part.bins, len(model.kept)))
+    centre = model.at_strength(0)
+    nominal, found = terms.yields(centre), []
+    # Bins that stand alone do not disturb each other, so one parameter of each moves at once.
+    if part.separate:
+        layout = part.likelihood.layout
+        groups = np.full((layout.n_local, len(model.kept)), -1)
+        groups[:, part.bins] = layout.local_part(layout.index[None])[0].T
+    else:
+        groups = np.broadcast_to(part.members[:, None], (len(part.members), len(model.kept)))
+    for group in groups:
+        moved = marked(group[group >= 0], len(centre))
+        sigma = moved / np.sqrt(np.where(moved, parameters.weight, 1))
+        up, down = terms.yields(centre + sigma) - nominal, nominal - terms.yields(centre - sigma)
+        for cell in np.flatnonzero((up != 0) | (down != 0)):
+            b, index = float(nominal[cell]), terms.cell_bin[cell]
+            found.append(
+                {
+                    "bin": channels.bin_label(index),
+                    "sample": channels.row_sample[terms.cell_row[cell]],
+                    "parameter": parameters.names[group[index]],
+                    "b": b,
+                    "up": float(up[cell]) / b if b else None,
+                    "down": float(down[cell]) / b if b else None,
+                }
+            )
+    return found

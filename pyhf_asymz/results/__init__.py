@@ -1,1 +1,0 @@
-"""The immutable results: their fields, and the tables that show them."""

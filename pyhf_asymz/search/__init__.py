@@ -1,0 +1,1 @@
+"""The lowest of several minima."""

@@ -1,0 +1,134 @@
+"""What the likelihood looks like from one point, and how a move away from it is rated.
+
+At a minimum x*, let λ be the deviance's slope in each bin. The deviance is convex, so
+
+    f(x) - f(x*)  ≥  λ·(ν(x) - ν(x*)) + penalty(x) - penalty(x*)  =:  the move's *balance*.
+
+With linear rates the balance is |Δα|², which makes x* the only minimum. Another one needs a
+response that delivers much more than its slope promised. So each move is rated by its
+*firmness*: the balance, plus the cost of the misfit that the other parameters cannot repair,
+over |Δα|². It is at least 1 in a convex bowl, and 0 or less at an equally good point.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array, add_at
+from pyhf_asymz.likelihood.core import Data, Likelihood
+from pyhf_asymz.likelihood.derivatives import Derivatives
+from pyhf_asymz.minimiser.newton import Bounds
+from pyhf_asymz.minimiser.quadratic import GaussNewton
+
+ENDS = np.array([[-1.0], [1.0]])
+
+
+class Moves(NamedTuple):
+    """Destinations. Those of one `ray` differ only in how far they go."""
+
+    x: Array
+    ray: Array
+    firmness: Array
+
+    def take(self, chosen: Array | slice) -> Moves:
+        return Moves(*(part[chosen] for part in self))
+
+
+class Surroundings:
+    """The forces at `x`. No pull beyond `reach` can lead to a lower point.
+
+    Moves are measured in `unit`, which is 1σ unless the reach is shorter.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, data: Data, x: Array, bounds: Bounds, reach: float
+    ) -> None:
+        self.likelihood, self.layout, self.data = likelihood, likelihood.layout, data
+        self.x, self.bounds, self.reach = x, bounds, reach
+        self.unit = min(reach, 1.0)
+        self.point = likelihood.at(x[None])
+        at = Derivatives(likelihood, self.point, data)
+        layout, (lower, upper) = self.layout, bounds
+        self.shared, self.jacobian = slice(layout.n_shared), at.jacobian[0]
+        self.alpha = (likelihood.constraints.alpha & (lower < upper))[self.shared]
+        model, free = GaussNewton(at), (lower < x) & (x < upper)
+        self.weight, self.answer = model.compliance(free)
+        # Away from a minimum, the forces are those at the linearised model's minimum.
+        self.drift = model.step(at.gradient, free[None])
+        self.force = (at.force + at.weight * at.rate_change(self.drift))[0]
+        slope = likelihood.constraints.derivatives(x[None], data.centres)[0]
+        self.penalty_slope = (slope + at.stiffness * self.drift)[0, self.shared]
+        self.norm_rows = layout.row_links.target[: layout.n_norms]
+        self.norm_parameters = layout.row_links.parameter[: layout.n_norms]
+
+    def wanted_change(self) -> Array:
+        """The change of each rate that would help most, once all the parameters have adapted."""
+        absorbed = np.einsum("bk,kb->b", self.jacobian, self.answer)
+        stiffness = np.maximum(self.weight * (1 + absorbed), 1e-4 * self.weight)
+        return np.where(stiffness > 0, -self.force / stiffness, -self.point.rates[0])
+
+    def row_sums(self, weights: Array) -> Array:
+        """Each row's yields, summed with a weight per bin."""
+        return self.layout.sum_by_row(weights[:, None] * self.point.yields)[0]
+
+    def segment_sums(self, values: Array) -> Array:
+        """For each row, the sum of a value per bin over the row's bins."""
+        return np.repeat(np.add.reduceat(values, self.layout.segment_starts), self.layout.n_slots)
+
+    def shape_sums(self, weights: Array) -> Array:
+        """Each histosys' S and A, summed with a weight per bin, by (row, parameter)."""
+        layout, links = self.layout, self.layout.shape_links
+        cells = (weights[:, None] * self.point.scale[0]).ravel()[links.target]
+        size = layout.n_rows * layout.n_shared
+        sums = add_at(layout.shape_position, cells * np.array(links.data), size)
+        return sums.reshape(2, layout.n_rows, layout.n_shared)
+
+    def shape_steps(self, targets: Array) -> Array:
+        """The change of α and of its bend on the way to targets by (target, parameter)."""
+        alpha, bend = self.x[self.shared], self.layout.response.bend
+        return np.array([targets - alpha, bend(targets)[:, 0] - bend(alpha[None])[:, 0]])
+
+    def norm_ratios(self, targets: Array) -> Array:
+        """Each normsys factor at each target over its present value, by (target, use)."""
+        factors = self.layout.norm_factors
+        if targets.shape[1] == 1:
+            values = factors.on_grid(targets[:, 0])
+        else:
+            values = factors(targets.take(self.norm_parameters, 1), 1)[:, 0]
+        return values / self.point.row_factors[0, : self.layout.n_norms]
+
+    @cached_property
+    def log_ratios_at_ends(self) -> Array:
+        """The logarithms of those ratios at α = -1 and +1, by (end, row, parameter)."""
+        logs = np.zeros((2, self.layout.n_rows, self.layout.n_shared))
+        ratios = np.maximum(self.norm_ratios(ENDS), 1e-3)
+        logs[:, self.norm_rows, self.norm_parameters] = np.log(ratios)
+        return logs
+
+    def rated(self, moves: Moves) -> tuple[Moves, Array]:
+        """The moves with their true firmness, and the other parameters' answer to each."""
+        x = np.clip(moves.x, *self.bounds)
+        penalty, centres = self.likelihood.constraints.penalty, self.data.centres
+        change = self.likelihood.rates(x) - self.point.rates
+        balance = change @ self.force + penalty(x, centres) - penalty(self.x[None], centres)
+        balance += 2 * (x - self.x)[:, self.shared] @ (self.drift[0, self.shared] * self.alpha)
+        answer = change @ self.answer.T
+        misfit = np.maximum((change * (change + answer @ self.jacobian.T)) @ self.weight, 0) / 2
+        distance = ((x - self.x)[:, self.shared] ** 2).sum(1)
+        firmness = np.where(
+            distance > (1e-3 * self.unit) ** 2, (balance + misfit) / distance, np.inf
+        )
+        return Moves(x, moves.ray, firmness), answer
+
+    def settled(self, x: Array, answer: Array) -> Array:
+        """The best of each move alone, with the free factors' answer, and with the whole answer."""
+        variants = np.stack([x, x, x])
+        answer = answer + self.drift[:, self.shared]
+        variants[1, :, self.shared] += answer * ~self.alpha
+        variants[2, :, self.shared] += answer
+        variants = np.clip(variants, *self.bounds)
+        values = self.likelihood.value(variants.reshape(-1, x.shape[1]), self.data)
+        return variants[values.reshape(3, -1).argmin(0), np.arange(len(x))]

@@ -1,0 +1,59 @@
+"""Messages name an option as their reader types it: a flag in a shell, a keyword in Python."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_FLAGS_WANTED = ContextVar("flags_wanted", default=False)
+_IRREGULAR_FLAGS = {
+    "channels": "--channel",
+    "controls": "--control",
+    "groups": "--group",
+    "optimizers": "--optimizer",
+    "patches": "-p",
+    "scales": "--scale",
+    "verify": "--no-verify",
+}
+_FUNCTIONS = {"merge": "merge_toys"}
+
+
+def on_command_line() -> bool:
+    """Whether the reader of the messages is using the command line."""
+    return _FLAGS_WANTED.get()
+
+
+@contextmanager
+def spelled_for(command_line: bool) -> Iterator[None]:
+    """Spell the messages of this block for the command line, or for Python."""
+    token = _FLAGS_WANTED.set(command_line)
+    try:
+        yield
+    finally:
+        _FLAGS_WANTED.reset(token)
+
+
+def option(keyword: str, *values: object) -> str:
+    """An option, with any values to give it.
+
+    >>> option("patch_name"), option("bounds", "open"), option("mask", "SR:0", "SR:1")
+    ('patch_name=', "bounds='open'", "mask=['SR:0', 'SR:1']")
+    >>> with spelled_for(command_line=True):
+    ...     option("patch_name"), option("bounds", "open"), option("observed", True)
+    ('--patch-name', '--bounds open', '--observed')
+    """
+    words = [format(value, "g") if isinstance(value, float) else value for value in values]
+    if on_command_line():
+        flag = _IRREGULAR_FLAGS.get(keyword, "--" + keyword.replace("_", "-"))
+        return " ".join(f"{flag} {word}" for word in words if not isinstance(word, bool)) or flag
+    shown = ", ".join(
+        repr(value) if isinstance(value, str) else str(word)
+        for value, word in zip(values, words, strict=True)
+    )
+    return f"{keyword}=[{shown}]" if len(values) > 1 else f"{keyword}={shown}"
+
+
+def command(name: str) -> str:
+    """A command, or the function that does its job."""
+    return f"`pyhf-asymz {name}`" if on_command_line() else f"`{_FUNCTIONS.get(name, name)}()`"

@@ -1,0 +1,116 @@
+"""From whatever the user passes as a source to its `Model`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.errors import InputError, Notice, inside
+from pyhf_asymz.settings import DEFAULTS, Settings
+from pyhf_asymz.spelling import option
+from pyhf_asymz.translator.model import Model
+from pyhf_asymz.workspace.checked import (
+    RawWorkspace,
+    apply_patches,
+    check_workspace,
+    open_source,
+    with_correlations,
+)
+
+# Options that choose the Asimov data or the effort, and leave the arrays as they are.
+_EVALUATION = {"mu", "asimov", "observed", "search", "negative_yields"}
+_PATCHING = {"patches", "patchset", "patch_name", "verify"}
+
+
+class Translated:
+    """A model with the options that it was made with, which serves in place of its workspace."""
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self._model, self._settings = model, settings
+
+
+def model_of(source: Any, settings: Settings) -> Model:
+    """Read, patch, check and translate a source, as far as that is still to be done."""
+    if not isinstance(source, Translated):
+        return build_model(apply_patches(open_source(source, settings), settings), settings)
+    before, after = vars(source._settings), vars(settings)
+    changed = {name for name in DEFAULTS if _differ(before[name], after[name])}
+    if changed & _PATCHING:
+        raise InputError("A translated model cannot be patched. Pass the workspace itself.")
+    if changed <= _EVALUATION:
+        return source._model
+    raw = source._model.workspace.source
+    if "correlations" in changed:
+        raw = with_correlations(raw, settings)
+    return build_model(raw, settings)
+
+
+def _differ(one: Any, other: Any) -> bool:
+    """Documents are compared by identity, which is quick and works for arrays too."""
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        return len(one) != len(other) or any(map(_differ, one, other))
+    return one is not other and not (isinstance(one, str | float) and one == other)
+
+
+def build_model(raw: RawWorkspace, settings: Settings) -> Model:
+    """Translate a workspace that has been read and patched."""
+    workspace = check_workspace(raw, settings)
+    with inside(raw.label):
+        model = Model.of(workspace, settings)
+        signal, background = model.signal_and_background(model.at_strength(settings.strength))
+        model.require_background(signal + background, background)
+        _check_ties(model)
+        for part in model.signal_parts:
+            _ = part.members.size and part.likelihood
+    return model
+
+
+def _check_ties(model: Model) -> None:
+    parameters = model.parameters
+    for group in model.workspace.correlations:
+        off_centre = (parameters.nominal != parameters.centre)[group.members]
+        if off_centre.any() and np.linalg.eigvalsh(group.matrix)[0] < 1e-7:
+            name = parameters.names[group.members[off_centre][0]]
+            raise InputError(
+                f"correlation {group.name!r} ties its parameters exactly, but {name!r} is fixed "
+                "away from its constraint's centre. Free it, or take it out of the correlation."
+            )
+
+
+def settings_used(model: Model, settings: Settings) -> dict[str, Any]:
+    """The options as JSON, with the measurement, POI and interpolation that they led to."""
+    workspace, terms = model.workspace, model.terms
+    return settings.to_dict() | {
+        "measurement": workspace.measurement,
+        "poi": workspace.poi_name,
+        "interpolation": {"normsys": terms.response.normsys, "histosys": terms.response.histosys},
+        "clip_bin": terms.clip_bin,
+        "clip_sample": terms.clip_sample,
+    }
+
+
+def model_notices(model: Model, settings: Settings) -> list[Notice]:
+    """What is worth knowing about the workspace before any fit."""
+    notices, name = list(model.workspace.notices), model.workspace.poi_name
+    init, upper = float(model.parameters.init[model.poi]), model.parameters.upper[model.poi]
+    if settings.mu is None and init not in (0, 1):
+        message = (
+            f"The POI {name!r} starts at {init:g}, but the signal is taken at 1. "
+            f"If {init:g} is the nominal strength, give {option('mu', init)}."
+        )
+        notices.append(Notice("poi-init", message))
+    if settings.strength > upper:
+        message = (
+            f"{option('mu', settings.strength)} is above the upper bound of {name!r}, {upper:g}. "
+            "Z0 is that of a fit that can reach it."
+        )
+        notices.append(Notice("poi-bound", message))
+    smooth = settings.response not in (None, "default", "classic", "heaviside")
+    if settings.kappa is not None and not smooth:
+        message = (
+            f"{option('kappa')} has no effect here. It sets how sharply a smooth response turns, "
+            f"so give it with one, such as {option('response', 'tanh')}."
+        )
+        notices.append(Notice("unused-option", message))
+    return notices
