@@ -1,5 +1,11 @@
+import doctest
+import re
+import subprocess
+import sys
+
 import numpy as np
 import pytest
+from builders import ROOT
 from pytest import approx
 from references import PAPER
 from scipy.optimize import minimize
@@ -165,3 +171,77 @@ def test_weights_and_responses(name):
 def test_bad_arguments(call, words):
     with pytest.raises(az.InputError, match=words):
         call()
+
+
+UNIT = np.eye(2)
+VALID = {
+    f.known_background: (10, 50),
+    f.one_sr_one_cr: (10, 50, 2),
+    f.one_sr_two_cr: (10, 30, 20, 2, 5),
+    f.one_sr_n_cr_diagonal: (10, [30, 20], [2, 5]),
+    f.one_sr_n_cr: (10, [30, 20], [[2, 0.5], [0.1, 5]]),
+    f.n_sr_one_cr: ([10, 5], 100, [2, 10]),
+    f.n_sr_m_cr: ([10, 5], [[30, 20], [2, 8]], [[60, 10], [3, 100]]),
+    f.gaussian_single: (10, 50, 5),
+    f.gaussian_decorrelated: (10, [30, 20], [3, 4]),
+    f.gaussian_correlated: (10, [30, 20], [3, 4], UNIT),
+    f.gaussian_null_yields: (10, [30, 20], [3, 4], UNIT),
+    f.gaussian_general: (10, [30, 20], 0.2 * UNIT, 0.1 * UNIT, UNIT),
+    f.naive: (10, 50, 2),
+    f.naive_n_sr: ([3, 8], [6, 8], [1, 1]),
+}
+
+
+@pytest.mark.parametrize("formula", VALID, ids=lambda formula: formula.__name__)
+def test_an_invalid_point_can_be_nan_and_spares_the_others(formula):
+    valid = VALID[formula]
+    spoilt = [(0, -1), (1, 0), (1, -1), *((at, np.nan) for at in range(len(valid)))]
+    for at, factor in spoilt:
+        arguments = list(valid)
+        arguments[at] = [valid[at], np.multiply(valid[at], factor)]
+        good, bad = formula(*arguments, invalid="nan")
+        assert good == exactly(formula(*valid)) and np.isnan(bad).all()
+        with pytest.raises(az.InputError, match="invalid='nan'"):
+            formula(*arguments)
+
+
+def test_what_the_nan_option_covers():
+    z0 = f.gaussian_correlated(10, [30, 20], [3, 4], [UNIT, [[1, 2], [2, 1]]], invalid="nan")
+    assert z0 == approx([f.gaussian_single(10, 50, 5), np.nan], nan_ok=True)
+    assert np.isnan(f.known_background(1, 0, invalid="nan"))
+    with pytest.raises(az.InputError, match="do not fit together"):
+        f.known_background([1, 2], [1, 0, 3], invalid="nan")
+    with pytest.raises(az.InputError, match="Did you mean 'nan'"):
+        f.known_background(1, 1, invalid="NaN")
+
+
+def test_backgrounds_of_one_shape_or_of_none_act_as_one():
+    z0 = f.n_sr_m_cr([10], [[30, 20, 0]], [[60, 40, 0]])
+    assert z0 == exactly(f.one_sr_one_cr(10, 50, 2))
+
+
+@pytest.mark.parametrize("name", f.__all__)
+def test_each_formula_has_its_equation_its_place_and_an_example(name):
+    text = getattr(f, name).__doc__
+    assert re.search(r"eq\. \d+", text) and re.search(r"\n\n {4,}\S+ = ", text)
+    example = doctest.DocTestParser().get_doctest(text, vars(f).copy(), name, None, None)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed
+
+
+def test_the_example_in_the_manual():
+    outcome = doctest.testfile(str(ROOT / "docs/models.md"), False, encoding="utf-8")
+    assert outcome.attempted and not outcome.failed
+
+
+def test_the_closed_forms_load_no_solver():
+    calls = [
+        f"f.{formula.__name__}(*{[np.asarray(each).tolist() for each in arguments]})"
+        for formula, arguments in VALID.items()
+        if formula is not f.gaussian_general
+    ]
+    script = ["import sys", "from pyhf_asymz import formulas as f", *calls]
+    script += ["f.gaussian_general(10, [50], [[0.1]])", "print(*sys.modules)"]
+    loaded = subprocess.check_output([sys.executable, "-c", "\n".join(script)], text=True)
+    assert "pyhf_asymz.formulas.gaussian" in loaded
+    assert not re.findall(r"pyhf_asymz\.(?:minimiser|search|likelihood\.(?:core|deriv))", loaded)

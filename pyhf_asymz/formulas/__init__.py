@@ -1,7 +1,8 @@
 """The median discovery significance Z0 for every model in M. J. Basso, arXiv:2102.04275.
 
 Arguments broadcast. An argument with an entry per background or region has it on its last
-axis, and a matrix on its last two. docs/models.md gives the equations.
+axis, and a matrix on its last two. A point with an invalid value, such as no background, raises
+an `InputError`; with `invalid="nan"` its Z0 is NaN, and the other points are computed.
 """
 
 from pyhf_asymz.formulas.control_regions import (

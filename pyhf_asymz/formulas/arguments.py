@@ -3,59 +3,118 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import InputError
+from pyhf_asymz.settings import choice
 from pyhf_asymz.workspace.correlations import matrix_fault
 
 Z0 = Any
 """A float for scalar arguments, and otherwise an array."""
 
+Invalid = Literal["raise", "nan"]
+
 _BLOCK = 16_384
 
 
-def finite(name: str, value: ArrayLike, axes: int = 0) -> Array:
-    """Finite numbers with at least this many axes."""
+class Checks:
+    """The checks of one call. An invalid point is refused, or else noted for a NaN.
+
+    A noted point gets harmless values, so that no formula has to know about it. `axes` is the
+    number of last axes that belong to one point; `short` lets a single number stand for them.
+    """
+
+    def __init__(self, invalid: Invalid | None = None) -> None:
+        self._lenient = choice("invalid", invalid or "raise", get_args(Invalid)) == "nan"
+        self._remedy = " Give invalid='nan' for NaN at such points." * (invalid is not None)
+        self._noted: list[Array] = []
+
+    def finite(self, name: str, value: ArrayLike, axes: int = 0, short: bool = False) -> Array:
+        array = numbers(name, value, axes, short)
+        if (good := np.isfinite(array)).all():
+            return array
+        self._note(~good, axes, f"{name} must be finite, but holds NaN or an infinity.")
+        return np.where(good, array, 1.0)
+
+    def not_negative(self, name: str, value: ArrayLike, axes: int = 0) -> Array:
+        array = self.finite(name, value, axes)
+        if not array.size or array.min() >= 0:
+            return array
+        self._note(array < 0, axes, f"{name} must be 0 or more, but holds {array.min():g}.")
+        return np.abs(array)
+
+    def positive(self, name: str, value: ArrayLike, axes: int = 0, short: bool = False) -> Array:
+        array = self.finite(name, value, axes, short)
+        if not array.size or array.min() > 0:
+            return array
+        self._note(array <= 0, axes, f"{name} must be above 0, but holds {array.min():g}.")
+        return np.where(array > 0, array, 1.0)
+
+    def backgrounds(self, name: str, value: ArrayLike, axes: int = 1) -> Array:
+        """Yields of which some along the last axis may be 0, but not all."""
+        array = self.not_negative(name, value, axes)
+        if (filled := array.sum(-1, keepdims=True) > 0).all():
+            return array
+        where = " in each signal region" * (axes > 1)
+        self._note(~filled, axes, f"the sum of {name} must be above 0{where}, but holds 0.")
+        return np.where(filled, array, 1.0)
+
+    def correlation(self, value: ArrayLike | None, size: int) -> Array:
+        """A correlation matrix, which is the unit matrix if none is given."""
+        if value is None:
+            return np.eye(size)
+        matrix = self.finite("corr", value, 2)
+        if matrix.shape[-2:] != (size, size):
+            raise InputError(f"corr must be {size} by {size}, but has the shape {matrix.shape}.")
+        if not (fault := matrix_fault(matrix)):
+            return matrix
+        faults = [matrix_fault(each) is not None for each in matrix.reshape(-1, size, size)]
+        faulty = np.reshape(faults, (*matrix.shape[:-2], 1, 1))
+        self._note(faulty, 2, f"corr {fault}")
+        return np.where(faulty, np.eye(size), matrix)
+
+    def valid(self, shape: tuple[int, ...]) -> Array:
+        """Which points have passed every check."""
+        valid = np.ones(shape, bool)
+        for faulty in self._noted:
+            valid &= ~faulty
+        return valid
+
+    def z0(self, q0: Array, shape: tuple[int, ...]) -> Z0:
+        z0 = np.sqrt(np.maximum(q0, 0)).reshape(shape)
+        return (np.where(self.valid(shape), z0, np.nan) if self._noted else z0)[()]
+
+    def elementwise(self, q0: Callable[..., Array], **arguments: Array) -> Z0:
+        """Z0 from a function of scalars, in blocks whose temporaries stay in the cache."""
+        shape = together(**arguments)
+        flat = [np.broadcast_to(array, shape).reshape(-1) for array in arguments.values()]
+        result = np.empty(len(flat[0]))
+        for start in range(0, len(result), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            result[block] = q0(*(array[block] for array in flat))
+        return self.z0(result, shape)
+
+    def _note(self, faulty: Array, axes: int, message: str) -> None:
+        if not self._lenient:
+            raise InputError(message + self._remedy)
+        self._noted.append(np.asarray(faulty.any(tuple(range(-axes, 0)))))
+
+
+def numbers(name: str, value: ArrayLike, axes: int, short: bool = False) -> Array:
+    """An array with at least this many axes."""
     try:
         array = np.asarray(value, float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number or a regular array of numbers.") from None
+    array = np.atleast_1d(array) if short else array
     if array.ndim < axes or 0 in array.shape[array.ndim - axes :]:
         wanted = "a list" if axes == 1 else "a matrix"
         raise InputError(f"{name} must be {wanted} of numbers, but has the shape {array.shape}.")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} must be finite, but holds NaN or an infinity.")
     return array
-
-
-def not_negative(name: str, value: ArrayLike, axes: int = 0) -> Array:
-    array = finite(name, value, axes)
-    if array.size and array.min() < 0:
-        raise InputError(f"{name} must be 0 or more, but holds {array.min():g}.")
-    return array
-
-
-def positive(name: str, value: ArrayLike, axes: int = 0) -> Array:
-    array = finite(name, value, axes)
-    if array.size and array.min() <= 0:
-        raise InputError(f"{name} must be above 0, but holds {array.min():g}.")
-    return array
-
-
-def correlation(value: ArrayLike | None, size: int) -> Array:
-    """A correlation matrix, which is the unit matrix if none is given."""
-    if value is None:
-        return np.eye(size)
-    matrix = finite("corr", value, 2)
-    if matrix.shape[-2:] != (size, size):
-        raise InputError(f"corr must be {size} by {size}, but has the shape {matrix.shape}.")
-    if fault := matrix_fault(matrix):
-        raise InputError(f"corr {fault}")
-    return matrix
 
 
 def together(**arrays: Array) -> tuple[int, ...]:
@@ -66,18 +125,3 @@ def together(**arrays: Array) -> tuple[int, ...]:
         names = ", ".join(arrays)
         shapes = ", ".join(str(array.shape) for array in arrays.values())
         raise InputError(f"The shapes of {names} do not fit together: {shapes}.") from None
-
-
-def z0_from(q0: Array, shape: tuple[int, ...]) -> Z0:
-    return np.sqrt(np.maximum(q0, 0)).reshape(shape)[()]
-
-
-def elementwise(q0: Callable[..., Array], **arguments: Array) -> Z0:
-    """Z0 from a function of scalars, in blocks whose temporaries stay in the cache."""
-    shape = together(**arguments)
-    flat = [np.broadcast_to(array, shape).reshape(-1) for array in arguments.values()]
-    result = np.empty(len(flat[0]))
-    for start in range(0, len(result), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        result[block] = q0(*(array[block] for array in flat))
-    return z0_from(result, shape)

@@ -6,20 +6,38 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.formulas.arguments import Z0, elementwise, finite, not_negative, positive
+from pyhf_asymz.formulas.arguments import Z0, Checks, Invalid, numbers
 
 
-def naive(s: ArrayLike, b: ArrayLike, sigma: ArrayLike = 0.0) -> Z0:
-    """s/√(s + b + σ²), with the total background `b` and its absolute uncertainty `sigma`."""
+def naive(s: ArrayLike, b: ArrayLike, sigma: ArrayLike = 0.0, *, invalid: Invalid = "raise") -> Z0:
+    """The estimate for a total background `b` with the absolute uncertainty `sigma`.
+
+    Section 2.4.2, eq. 89:
+
+        Z0 = s/√(s + b + σ²)
+
+    >>> print(naive(10, 50, sigma=2))
+    1.25
+    """
 
     def square(s: Array, b: Array, sigma: Array) -> Array:
         return s**2 / (s + b + sigma**2)
 
-    return elementwise(
-        square, s=not_negative("s", s), b=positive("b", b), sigma=finite("sigma", sigma)
-    )
+    check = Checks(invalid)
+    s, b = check.not_negative("s", s), check.positive("b", b)
+    return check.elementwise(square, s=s, b=b, sigma=check.finite("sigma", sigma))
 
 
-def naive_n_sr(s: ArrayLike, b: ArrayLike, sigma: ArrayLike = 0.0) -> Z0:
-    """The same for several signal regions, added in quadrature."""
-    return np.sqrt((naive(not_negative("s", s, 1), b, sigma) ** 2).sum(-1))
+def naive_n_sr(
+    s: ArrayLike, b: ArrayLike, sigma: ArrayLike = 0.0, *, invalid: Invalid = "raise"
+) -> Z0:
+    """The same for several signal regions, added in quadrature.
+
+    Section 2.2, eq. 55, which has no σ:
+
+        Z0² = Σ_i s_i²/(s_i + b_i + σ_i²)
+
+    >>> print(f"{naive_n_sr([3, 8], [6, 8]):.4f}")
+    2.2361
+    """
+    return np.sqrt((naive(numbers("s", s, 1), b, sigma, invalid=invalid) ** 2).sum(-1))

@@ -9,9 +9,10 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import FitError
-from pyhf_asymz.likelihood.derivatives import diagonal
 from pyhf_asymz.likelihood.deviance import deviance
-from pyhf_asymz.minimiser.linear import FLAT, holding, solve
+
+# Added to each curvature, relative to itself, so that backgrounds of one shape can be solved for.
+_RIDGE = 1e-12
 
 
 def _q0(signal: Array, background: Array, added: Array) -> Array:
@@ -22,6 +23,15 @@ def one_scale_factor(signal: Array, background: Array) -> tuple[Array, Array]:
     """q0 and the shift of a scale that all bins share."""
     shift = signal.sum(-1, keepdims=True) / background.sum(-1, keepdims=True)
     return _q0(signal, background, background * shift), shift
+
+
+def _newton_step(gradient: Array, hessian: Array, free: Array) -> Array:
+    """The step of the `free` scales, solved in units that make each curvature 1."""
+    curvature = np.einsum("tkk->tk", hessian)
+    unit = np.where(free & (curvature > 0), curvature, np.inf) ** -0.5
+    scaled = hessian * unit[:, :, None] * unit[:, None, :]
+    np.einsum("tkk->tk", scaled)[...] = 1 + _RIDGE
+    return -unit * np.linalg.solve(scaled, (unit * gradient)[..., None])[..., 0]
 
 
 def several_scale_factors(signal: Array, yields: Array) -> Array:
@@ -38,13 +48,12 @@ def several_scale_factors(signal: Array, yields: Array) -> Array:
         q0, rates = _q0(signal, background, added), np.where(counts > 0, background + added, 1)
         gradient = np.einsum("tb,tbk->tk", 2 * (added - signal) / rates, yields)
         hessian = np.einsum("tb,tbk,tbl->tkl", 2 * counts / rates**2, yields, yields)
-        diagonal(hessian)[...] = diagonal(hessian) * (1 + FLAT) + 1e-300
 
         # A scale stops at 0, and stays there while the step would take it lower.
         at_zero = shift <= 1e-14 - 1
         free = ~(at_zero & (gradient > 0))
         for _ in range(shift.shape[1]):
-            step = -solve(holding(hessian, free), (gradient * free)[..., None])[..., 0]
+            step = _newton_step(gradient, hessian, free)
             if not (blocked := free & at_zero & (step < 0)).any():
                 break
             free &= ~blocked

@@ -1,0 +1,44 @@
+"""The μ = 0 fit of the general Gaussian model: the only formula that needs the solver."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import FitError
+from pyhf_asymz.likelihood.core import Data, Likelihood
+from pyhf_asymz.likelihood.responses import Response
+from pyhf_asymz.likelihood.terms import Links, Terms
+from pyhf_asymz.search.multistart import lowest_minimum
+from pyhf_asymz.workspace.correlations import Correlation
+from pyhf_asymz.workspace.parameters import standard_normals
+
+
+def fitted_q0(
+    s: Array, b: Array, up: Array, down: Array, matrix: Array, weight: str, kappa: float
+) -> float:
+    """q0 at one point of `gaussian_general`."""
+    rows, columns = np.nonzero((up != 0) | (down != 0))
+    size, one_bin = len(matrix), np.zeros(1, int)
+    nothing = Links(rows[:0], rows[:0])
+    terms = Terms(
+        response=Response(weight, weight, kappa),
+        bin_channel=one_bin,
+        cell_bin=np.zeros(len(b), int),
+        cell_row=np.arange(len(b)),
+        live=np.ones(len(b), bool),
+        nominal=b,
+        shapes=Links(rows[:0], rows[:0], (b[:0], b[:0])),
+        norms=Links(rows, columns, (1 + up[rows, columns], 1 - down[rows, columns])),
+        factors=nothing,
+        gammas=nothing,
+    )
+    correlations = [Correlation("corr", np.arange(size), matrix)]
+    likelihood = Likelihood(
+        terms, one_bin, standard_normals(size), correlations, np.ones(size, bool)
+    )
+    start = np.zeros((1, size))
+    minima = lowest_minimum(likelihood, Data((s + b.sum())[None, None], start), start, "auto")
+    if not len(minima.value):
+        raise FitError(f"The fit for s = {s:g}, b = {b} did not converge. Check `up` and `down`.")
+    return float(minima.value[0])
