@@ -74,7 +74,12 @@ output_options = _all_of(
     ),
 )
 
-plot_option = click.option("--plot", metavar="FILE", help="Draw the result (.pdf, .png, .svg).")
+plot_option = _all_of(
+    click.option("--plot", metavar="FILE", help="Draw the result (.pdf, .png, .svg)."),
+    click.option("--xlabel", metavar="TEXT", help="The plot's x label; $...$ is mathematics."),
+    click.option("--ylabel", metavar="TEXT", help="The plot's y label."),
+    click.option("--title", metavar="TEXT", help="The plot's title."),
+)
 
 parallel_options = _all_of(
     click.option("--workers", type=int, default=1, metavar="N", help="Local processes to use."),

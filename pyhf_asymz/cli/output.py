@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from pyhf_asymz.errors import InputError
-from pyhf_asymz.report.figure import require_drawable
+from pyhf_asymz.report.figure import require_drawable, require_legible
 from pyhf_asymz.report.files import require_writable, write_atomically
 from pyhf_asymz.report.formats import FORMATS, terminal
 from pyhf_asymz.report.result import Drawable, Report
@@ -27,6 +27,8 @@ class Output:
     def __init__(self, options: dict[str, Any]) -> None:
         self.format, self.path = options.pop("format"), options.pop("output_file")
         self.plot = options.pop("plot", None)
+        labels = {key: options.pop(key, None) for key in ("xlabel", "ylabel", "title")}
+        self.labels = {key: words for key, words in labels.items() if words is not None}
         if options.pop("as_json"):
             if self.format not in (None, "json"):
                 raise InputError(f"--json contradicts --format {self.format}. Give one of them.")
@@ -45,6 +47,10 @@ class Output:
                 taken.append(path)
         if self.plot is not None:
             require_drawable(self.plot)
+        for key, words in self.labels.items():
+            if self.plot is None:
+                raise InputError(f"--{key} is for a plot. Add --plot FILE, or leave it out.")
+            require_legible(key, words)
 
     def deliver(self, result: Report) -> None:
         """Files first, so that a closed pipe loses nothing; and one failure spares the rest."""
@@ -56,7 +62,7 @@ class Output:
                 content = _render(result, self.format or _SUFFIXES.get(suffix, "json"), False)
                 write_atomically(self.path, f"{content}\n".encode())
             if self.plot is not None and isinstance(result, Drawable):
-                result.plot(self.plot)
+                result.plot(self.plot, **self.labels)
         finally:
             click.echo(_render(result, self.format or "text", sys.stdout.isatty()))
 

@@ -1,29 +1,89 @@
-"""Figures, made without pyplot so that no global state is touched and no screen is needed."""
+"""What the plots share. They follow the user's style, and have one of their own without it."""
 
 from __future__ import annotations
 
 import io
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.report.files import Path, write_atomically
 from pyhf_asymz.report.table import printable
+from pyhf_asymz.spelling import option
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#555555"
+BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#777777"
 Z0_LABEL = "Expected significance $Z_0$"
 _FORMATS = ("pdf", "png", "svg")
+# A size in inches has room for a font of up to this many points.
+_LARGEST_FONT = 13.0
+_DPI = 160
+# Axes that are full grow by this factor, to hold a legend.
+_HEADROOM = 1.35
 
 
-def new_axes(size: tuple[float, float]) -> Any:
+class Palette(NamedTuple):
+    """Two colours for data, and that of the text, for lines which must stand out."""
+
+    first: Any
+    second: Any
+    ink: Any
+
+
+def palette() -> Palette:
+    """The colours of the style in force."""
+    from matplotlib import rcParams
+
+    cycle = rcParams["axes.prop_cycle"].by_key().get("color", [])
+    styled = _styled("axes.prop_cycle") and len(cycle) > 1
+    first, second = cycle[:2] if styled else (BLUE, ORANGE)
+    return Palette(first, second, rcParams["text.color"])
+
+
+def _styled(*keys: Any) -> bool:
+    """Whether the user has chosen any of these of matplotlib's settings."""
+    from matplotlib import rcParams, rcParamsDefault
+
+    return any(rcParams[key] != rcParamsDefault[key] for key in keys)
+
+
+def new_axes(size: tuple[float, float] | None = None) -> Any:
+    """Axes on a figure of the style's size, or of this one, grown with the style's font."""
     try:
-        from matplotlib.figure import Figure
+        from matplotlib import rcParams
+
+        from pyhf_asymz.report.canvas import ResultFigure
     except ImportError:
         raise InputError(
             "Plots need matplotlib. Install the 'plot' extra: pip install matplotlib."
         ) from None
-    return Figure(figsize=size, layout="constrained").add_subplot()
+    scale = max(rcParams["font.size"] / _LARGEST_FONT, 1)
+    inches = None if size is None else (size[0] * scale, size[1] * scale)
+    return ResultFigure(figsize=inches, layout="constrained").add_subplot()
+
+
+def checked_axes(axes: Any) -> Any:
+    if not hasattr(axes, "get_subplotspec"):
+        raise InputError(
+            f"{option('ax')} takes one matplotlib Axes, not a {type(axes).__name__}. "
+            "Make it with `fig, ax = plt.subplots()`."
+        )
+    return axes
+
+
+def whole_figure(axes: Any) -> Any:
+    """The figure that can be saved, even if the axes are in a subfigure."""
+    return axes.figure.canvas.figure
+
+
+def _is_ours(axes: Any) -> bool:
+    from pyhf_asymz.report.canvas import ResultFigure
+
+    return isinstance(axes.figure, ResultFigure)
 
 
 def file_format(path: Path) -> str:
@@ -36,12 +96,29 @@ def file_format(path: Path) -> str:
 def require_drawable(path: Path) -> None:
     """Find out before long work whether its plot can be made."""
     file_format(path)
-    new_axes((1, 1))
+    new_axes()
+
+
+def require_legible(keyword: str, words: Any) -> None:
+    """matplotlib would find faulty mathematics only when it draws, and not say where."""
+    from matplotlib import rcParams
+
+    if not isinstance(words, str):
+        raise InputError(f"{option(keyword)} takes a string, not {words!r}.")
+    if "$" in words and not rcParams["text.usetex"]:
+        try:
+            new_axes().set_title(words).get_window_extent()
+        except ValueError:
+            raise InputError(
+                f"{option(keyword)}: matplotlib cannot read the mathematics in '{words}'. "
+                r"Correct what is between the dollar signs, or write \$ for a plain one."
+            ) from None
 
 
 def save(figure: Any, path: Path) -> None:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=file_format(path), dpi=160)
+    dpi = None if _styled("savefig.dpi", "figure.dpi") else _DPI
+    figure.savefig(buffer, format=file_format(path), dpi=dpi)
     write_atomically(path, buffer.getvalue())
 
 
@@ -53,16 +130,44 @@ def literal(name: object, longest: int = 48) -> str:
     return words.replace("$", r"\$")
 
 
-def frame(axes: Any, x_label: str, y_label: str) -> None:
-    """Ticks inside on all four sides, as is usual in particle physics."""
-    axes.set_xlabel(x_label, loc="right")
-    axes.set_ylabel(y_label, loc="top")
-    axes.minorticks_on()
-    axes.tick_params(which="both", direction="in", top=True, right=True)
+def frame(axes: Any, x_label: str, y_label: str | None = None) -> None:
+    """Label the axes. Unless the user has a style, they look as is usual in particle physics."""
+    labels = _is_ours(axes) and not _styled("xaxis.labellocation", "yaxis.labellocation")
+    axes.set_xlabel(x_label, loc="right" if labels else None)
+    if y_label is not None:
+        axes.set_ylabel(y_label, loc="top" if labels else None)
+    if _is_ours(axes) and not _styled("xtick.direction", "xtick.top", "axes.spines.top"):
+        axes.tick_params(which="both", direction="in", top=True, right=y_label is not None)
+        if y_label is not None:
+            axes.minorticks_on()
+
+
+def legend(axes: Any, title: str | None = None, columns: int = 4, crowded: bool = False) -> None:
+    """Below a figure of our own, and inside the user's axes, which must not spill over."""
+    style: dict[str, Any] = {"title": title, "fontsize": "small", "title_fontsize": "small"}
+    if not _styled("legend.frameon"):
+        style["frameon"] = not _is_ours(axes)
+    if _is_ours(axes):
+        axes.figure.legend(loc="outside lower center", ncols=columns, **style)
+    elif crowded:
+        to_data = (axes.transScale + axes.transLimits).inverted()
+        axes.set_ylim(top=to_data.transform((0, _HEADROOM))[1])
+        axes.legend(loc="upper right", ncols=2, alignment="left", **style)
+    else:
+        axes.legend(alignment="left", **style)
+
+
+def name_rows(axes: Any, names: Sequence[str]) -> Array:
+    """Write the names down the left side, and give the height of each."""
+    rows = np.arange(len(names))
+    axes.set_yticks(rows, list(map(literal, names)), fontsize="small")
+    axes.set_ylim(len(names) - 0.4, -0.6)
+    axes.tick_params(axis="y", which="both", left=False, right=False)
+    return rows
 
 
 def mark_goals(axes: Any, vertical: bool = False) -> None:
     """Lines at 3σ and 5σ."""
     line = axes.axvline if vertical else axes.axhline
     for goal, style in ((3, ":"), (5, "--")):
-        line(goal, color=GREY, linestyle=style, linewidth=1, label=f"{goal}σ")
+        line(goal, color=GREY, linestyle=style, linewidth=1, label=rf"${goal}\sigma$")

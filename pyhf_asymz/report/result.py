@@ -74,14 +74,41 @@ class Drawable(Result):
     def _draw(self, axes: Any) -> None:
         raise NotImplementedError
 
-    def _figure_size(self) -> tuple[float, float]:
-        return 6.4, 4.8
+    def _figure_size(self) -> tuple[float, float] | None:
+        """In inches, where the content decides it and not the style."""
+        return None
 
-    def plot(self, path: Path | None = None) -> Any:
-        """The matplotlib figure, which is also saved if a `path` is given."""
-        axes = figure.new_axes(self._figure_size())
-        drawn = axes.figure
+    def plot(
+        self,
+        path: Path | None = None,
+        *,
+        ax: Any = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        title: str | None = None,
+    ) -> Any:
+        """Draw the result in matplotlib's current style, and return the figure.
+
+        Args:
+            path: A .pdf, .png or .svg file to save the figure in.
+            ax: The matplotlib axes to draw into; by default those of a new figure. A plot of
+                several panels divides their space.
+            xlabel: The label of the x axis. Text between dollar signs is mathematics.
+            ylabel: The label of the y axis.
+            title: The title; by default there is none.
+        """
+        axes = figure.new_axes(self._figure_size()) if ax is None else figure.checked_axes(ax)
+        for keyword, words in {"xlabel": xlabel, "ylabel": ylabel, "title": title}.items():
+            if words is not None:
+                figure.require_legible(keyword, words)
         self._draw(axes)
+        if xlabel is not None:
+            axes.xaxis.set_label_text(xlabel)
+        if ylabel is not None:
+            axes.yaxis.set_label_text(ylabel)
+        if title is not None:
+            axes.set_title(title)
+        drawn = figure.whole_figure(axes)
         if path is not None:
             figure.save(drawn, path)
         return drawn

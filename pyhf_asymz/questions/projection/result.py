@@ -55,8 +55,8 @@ class Projection(Drawable):
         ]
 
     def _draw(self, axes: Any) -> None:
-        from pyhf_asymz.report.plots import draw_projection
+        from pyhf_asymz.questions.projection.plot import draw_projection
 
-        caption = "; ".join(f"{what} {law}" for what, law in self._scenario())
+        caption = "\n".join(f"{what} {law}" for what, law in self._scenario())
         curve = [(point.scale, point.z0) for point in self.points if point.z0 is not None]
-        draw_projection(axes, curve, self.scale_for, self.z0_cap, caption[0].upper() + caption[1:])
+        draw_projection(axes, curve, self.scale_for, self.z0_cap, caption)

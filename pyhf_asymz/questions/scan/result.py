@@ -68,10 +68,12 @@ class Scan(Drawable):
         columns = ["point", *self.labels, "Z0", *observed, "notes"]
         return [Table(title, columns, list(map(row, self.points, codes)))]
 
-    def _draw(self, axes: Any) -> None:
-        from pyhf_asymz.questions.scan.plot import draw_grid
+    def _figure_size(self) -> tuple[float, float] | None:
+        from pyhf_asymz.questions.scan.plot import figure_size
 
-        names, values, z0 = (
-            [getattr(p, key) for p in self.points] for key in ("name", "values", "z0")
-        )
-        draw_grid(axes, self.labels, names, values, z0)
+        return figure_size(self)
+
+    def _draw(self, axes: Any) -> None:
+        from pyhf_asymz.questions.scan.plot import draw_scan
+
+        draw_scan(axes, self)

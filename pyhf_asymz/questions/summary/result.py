@@ -103,15 +103,16 @@ class Summary(Drawable):
         return [table for table in tables if table.rows]
 
     def _figure_size(self) -> tuple[float, float]:
-        return 9.0, 2.6 + 0.27 * (len(self.channels) + min(len(self.systematics), _IN_PLOT))
+        rows = len(self.channels) + min(len(self.systematics), _IN_PLOT)
+        return 9.0, min(2.6 + 0.27 * rows, 100)
 
     def _draw(self, axes: Any) -> None:
-        from pyhf_asymz.report.plots import draw_summary
+        from pyhf_asymz.questions.summary.plot import draw_summary
 
         draw_summary(
             axes,
             self.z0,
             self.z0_stat_only,
-            [(c.name, c.z0_alone, c.z0_without) for c in self.channels],
+            [(c.name, c.role == "CR", c.z0_alone, c.z0_without) for c in self.channels],
             [(item.name, item.gain, item.pull) for item in self.systematics[:_IN_PLOT]],
         )

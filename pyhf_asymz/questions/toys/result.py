@@ -75,7 +75,7 @@ class Toys(Drawable):
         return [facts(f"Discovery significance from toys ({hypothesis(self)})", rows)]
 
     def _draw(self, axes: Any) -> None:
-        from pyhf_asymz.report.plots import draw_q0_distributions
+        from pyhf_asymz.questions.toys.plot import draw_q0_distributions
 
         estimate, bins = _estimate(self), self.histograms
         caption = f"toys: {estimate.text}, asymptotic: {self.z0_asymptotic:.3f}"
