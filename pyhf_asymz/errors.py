@@ -19,8 +19,16 @@ class UnmatchedOption(InputError):
     """A name or pattern in an option matches nothing in the workspace."""
 
 
+class MissingPoi(InputError):
+    """No sample carries the parameter of interest, as in a workspace without its signal."""
+
+
 class FitError(AsymzError, RuntimeError):
     """A fit did not converge, so there is no number to stand behind."""
+
+
+class WorkersGone(FitError):
+    """The executor or the cluster stopped before the job was done."""
 
 
 @dataclass(frozen=True)

@@ -197,7 +197,7 @@ def test_a_bad_file_is_named_with_its_fault(content, words, save, run):
         ({"asimov": "post-fit"}, "Did you mean 'postfit'"),
         ({"observed": [60, 13]}, "True or False"),
         ({"clipbin": 1}, "Did you mean 'clip_bin'"),
-        ({"patch_name": "x"}, "needs --patchset"),
+        ({"patch_name": "x"}, "needs patchset="),
         ({"correlations": correlation(0.5, ["jes", "mc"])}, "'mc', which is a shapesys"),
         ({"correlations": correlation(0.5, ["jes", "jes"])}, "once"),
         ({"correlations": [{"name": "c", "vars": ["jes"], "corr": [[2]]}]}, "diagonal"),

@@ -38,7 +38,7 @@ def test_the_digest_is_of_the_content_not_of_the_bytes(save):
     reformatted = save(json.dumps(background, sort_keys=True).encode("utf-16"))
     expected = az.significance(reformatted, **POINT).z0
     background["observations"][0]["data"][0] += 1
-    with pytest.raises(az.InputError, match=r"digest.*--no-verify"):
+    with pytest.raises(az.InputError, match=r"digest.*verify=False"):
         az.significance(background, **POINT)
     assert az.significance(background, verify=False, **POINT).z0 == expected
 
@@ -86,7 +86,7 @@ def test_a_bad_patch_is_named(patch, words, save, run):
 
 
 def test_a_patch_name_is_needed_and_suggested():
-    with pytest.raises(az.InputError, match="--patch-name"):
+    with pytest.raises(az.InputError, match="patch_name="):
         az.significance(BACKGROUND, patchset=PATCHSET)
     with pytest.raises(az.InputError, match="Did you mean 'chargino_400_100'"):
         az.significance(BACKGROUND, patchset=PATCHSET, patch_name="chargino-400-100")

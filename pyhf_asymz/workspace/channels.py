@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,8 @@ import numpy as np
 
 from pyhf_asymz import limits
 from pyhf_asymz.arrays import Array, offsets, runs
-from pyhf_asymz.errors import InputError, suggestion
+from pyhf_asymz.errors import InputError, UnmatchedOption, suggestion
+from pyhf_asymz.spelling import option
 from pyhf_asymz.workspace import expect
 
 
@@ -57,36 +59,49 @@ class Channels:
         return "channel {!r}, bin {}".format(*self.locate(index))
 
     def bin_label(self, index: int) -> str:
-        """A bin as `--mask` spells it."""
+        """A bin as a mask spells it."""
         return "{}:{}".format(*self.locate(index))
 
     def row_place(self, row: int) -> str:
         return f"channel {self.names[self.row_channel[row]]!r}, sample {self.row_sample[row]!r}"
 
+    def matching(self, pattern: str, keyword: str) -> list[int]:
+        """The channels that this option's name or pattern selects, of which there must be some."""
+        if found := names_matching(pattern, self.names):
+            return found
+        raise UnmatchedOption(
+            f"{option(keyword, pattern)} matches no channel. {suggestion(pattern, self.names)}"
+        )
+
     def unmasked(self, masks: Sequence[str]) -> Array:
-        """Which bins are left by masks of the form CHANNEL or CHANNEL:BIN."""
+        """Which bins are left by masks of the form PATTERN or PATTERN:BIN."""
         kept = np.ones(self.sizes.sum(), bool)
         for mask in masks:
-            name, colon, number = mask.rpartition(":")
-            whole = mask in self.names or not colon
-            name = mask if whole else name
-            if name not in self.names:
-                raise InputError(
-                    f"--mask {mask!r} matches no channel. {suggestion(name, self.names)}"
-                )
-            channel = self.names.index(name)
-            start, size = self.bin_starts[channel], self.sizes[channel]
-            if whole:
-                kept[start : start + size] = False
-            elif number.isdecimal() and len(number) < 10 and int(number) < size:
-                kept[start + int(number)] = False
-            else:
-                raise InputError(
-                    f"--mask {mask!r} matches no bin. Channel {name!r} has bins 0 to {size - 1}."
-                )
-        if not kept.any():
-            raise InputError("--mask leaves no bin. Keep at least one.")
+            kept[self._masked_by(mask)] = False
+        if masks and not kept.any():
+            raise InputError(f"{option('mask')} leaves no bin. Keep at least one.")
         return kept
+
+    def _masked_by(self, mask: str) -> Array:
+        pattern, colon, number = mask.rpartition(":")
+        # A channel's own name may have a colon in it.
+        if not colon or mask in self.names or not names_matching(pattern, self.names):
+            return np.flatnonzero(np.isin(self.bin_channel, self.matching(mask, "mask")))
+        found = np.array(self.matching(pattern, "mask"))
+        widest = found[self.sizes[found].argmax()]
+        if not (number.isdecimal() and len(number) < 10 and int(number) < self.sizes[widest]):
+            raise UnmatchedOption(
+                f"{option('mask', mask)} matches no bin. Channel {self.names[widest]!r} has "
+                f"bins 0 to {self.sizes[widest] - 1}."
+            )
+        return self.bin_starts[found[self.sizes[found] > int(number)]] + int(number)
+
+
+def names_matching(pattern: str, names: Sequence[str]) -> list[int]:
+    """The position of this very name, or else of all that match it as a shell pattern."""
+    if pattern in names:
+        return [names.index(pattern)]
+    return [index for index, name in enumerate(names) if fnmatchcase(name, pattern)]
 
 
 def read_channels(entries: Any) -> tuple[Channels, Array, list[Any]]:
@@ -111,20 +126,3 @@ def read_channels(entries: Any) -> tuple[Channels, Array, list[Any]]:
         [row["data"] for row in rows], layout.row_sizes, lambda i: f"{layout.row_place(i)}, data"
     )
     return layout, nominal, [row["modifiers"] for row in rows]
-
-
-def read_observations(entries: Any, channels: Channels) -> Array:
-    """The observed count in each bin, NaN where the workspace has none."""
-    listed = expect.a_list(entries, "'observations'", empty=True)
-    counts = np.full(channels.sizes.sum(), np.nan)
-    position = {name: index for index, name in enumerate(channels.names)}
-    for name, entry in expect.named(listed, "observation", ("name", "data")).items():
-        place = f"the observation of channel {name!r}"
-        data = expect.a_list(entry["data"], place)
-        # A patch that removes a channel leaves its observation behind.
-        size = channels.sizes[position[name]] if name in position else len(data)
-        values = expect.bin_values([data], np.array([size]), expect.at(place))
-        if name in position:
-            start = channels.bin_starts[position[name]]
-            counts[start : start + size] = values
-    return counts

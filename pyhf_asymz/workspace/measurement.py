@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.arrays import Array, first_true
-from pyhf_asymz.errors import InputError, Notice, closest, listing, suggestion
+from pyhf_asymz.errors import InputError, MissingPoi, Notice, closest, listing, suggestion
+from pyhf_asymz.spelling import option
 from pyhf_asymz.workspace import expect
 from pyhf_asymz.workspace.parameters import ALPHAS, Parameters
 
@@ -19,6 +20,8 @@ _CONSTRAINT_KEYS = {
     "staterror": ("auxdata", "sigmas"),
     "shapesys": ("auxdata", "factors"),
 }
+# How alike two names must be for one to pass as a slip for the other.
+_TYPO, _TYPO_IN_A_FILE = 0.8, 0.93
 Entries = dict[str, dict[str, Any]]
 
 
@@ -28,7 +31,7 @@ def choose_measurement(
     """The name, POI and checked parameter settings of the measurement to use."""
     if "measurements" not in document:
         if wanted is not None:
-            raise InputError(f"it has no measurements, so drop --measurement {wanted!r}.")
+            raise InputError(f"it has no measurements, so drop {option('measurement', wanted)}.")
         return None, "mu", _read_entries(document.get("parameters", []), "")
     if "parameters" in document:
         raise InputError(
@@ -47,7 +50,7 @@ def choose_measurement(
         if others:
             message = (
                 f"Using the first measurement, {wanted!r}. "
-                f"--measurement selects {listing(map(repr, others))}."
+                f"{option('measurement')} selects {listing(map(repr, others))}."
             )
             notices.append(Notice("several-measurements", message))
     elif wanted not in found:
@@ -178,26 +181,48 @@ def check_ranges(parameters: Parameters, poi: int) -> None:
         )
 
 
-def find_poi(parameters: Parameters, name: str) -> int:
+def find_poi(parameters: Parameters, name: str, *, asked_for: bool) -> int:
     """The index of the parameter of interest, which must be free to be 0."""
     if name not in parameters.sets:
-        factors = [key for key, kind in parameters.set_kind.items() if kind == "normfactor"]
         fault = f"no sample has the POI {name!r} as a modifier" if name else "it names no POI"
-        raise InputError(
-            f"{fault}. If this is a background-only workspace, add a signal patch with -p or "
-            "--patchset. Otherwise name the signal strength with --poi. "
-            + (suggestion(name, factors) if factors else "It has no normfactor yet.")
+        raise MissingPoi(
+            f"{fault}. If this is a background-only workspace, add a signal patch with "
+            f"{option('patches')} or {option('patchset')}. Otherwise name the signal strength "
+            f"with {option('poi')}. {_poi_hint(parameters, name, asked_for)}".rstrip()
         )
     where = parameters.sets[name]
     index, size = where.start, where.stop - where.start
     if size > 1:
-        raise InputError(f"the POI {name!r} has {size} components. Choose a single one with --poi.")
+        raise InputError(
+            f"the POI {name!r} has {size} components. Choose a single one with {option('poi')}."
+        )
     if parameters.fixed[index]:
-        raise InputError(f'the POI {name!r} is fixed. Remove its "fixed": true, or use --poi.')
+        raise InputError(
+            f'the POI {name!r} is fixed. Remove its "fixed": true, or use {option("poi")}.'
+        )
     lower, upper = parameters.lower[index], parameters.upper[index]
     if not lower <= 0 < upper or parameters.set_kind[name] == "shapesys":
         raise InputError(
-            f"the POI {name!r} has the bounds [{lower:g}, {upper:g}], but a discovery test "
-            "needs it at 0 and above. Change its 'bounds' in the measurement, or use --poi."
+            f"the POI {name!r} has the bounds [{lower:g}, {upper:g}], but a discovery test needs "
+            f"it at 0 and above. Change its 'bounds' in the measurement, or use {option('poi')}."
         )
     return int(index)
+
+
+def _poi_hint(parameters: Parameters, name: str, asked_for: bool) -> str:
+    """Backgrounds have factors named much like the signal's, and such a POI gives a false Z0."""
+    factors = [key for key, kind in parameters.set_kind.items() if kind == "normfactor"]
+    if not factors:
+        return "It has no normfactor yet."
+    # mu_tt is another process than mu_ttH, and no slip for it.
+    unrelated = [key for key in factors if not (key.startswith(name) or name.startswith(key))]
+    close = next((key for key in factors if _letters(key) == _letters(name)), None)
+    close = close or closest(name, unrelated, _TYPO if asked_for else _TYPO_IN_A_FILE)
+    if close:
+        return f"Did you mean {close!r}?"
+    listed = f"Its normfactors are {listing(map(repr, factors), 8)}."
+    return listed if asked_for or not name else ""
+
+
+def _letters(name: str) -> list[str]:
+    return sorted(filter(str.isalnum, name.casefold()))

@@ -13,6 +13,7 @@ from typing import Any
 from pyhf_asymz import limits
 from pyhf_asymz.errors import InputError, suggestion
 from pyhf_asymz.workspace import expect
+from pyhf_asymz.workspace.patchset import patchset_usage
 
 _OPERANDS = {
     "add": ("value",),
@@ -28,7 +29,7 @@ def read_patch(document: Any) -> list[dict[str, Any]]:
     """The checked operations of a patch, which may also be a `jsonpatch.JsonPatch`."""
     document = getattr(document, "patch", document)
     if isinstance(document, Mapping) and "patches" in document:
-        raise InputError("this is a patchset. Give it as --patchset FILE --patch-name NAME.")
+        raise InputError(f"this is a patchset. Give it as {patchset_usage()}.")
     if isinstance(document, Mapping) and "channels" in document:
         raise InputError("this is a workspace, not a patch. A patch is a list of operations.")
     operations = expect.a_list(document, "a patch", empty=True)

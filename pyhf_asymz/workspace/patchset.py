@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyhf_asymz.errors import InputError, listing, suggestion
+from pyhf_asymz.spelling import command, on_command_line, option
 from pyhf_asymz.workspace import expect
 
 
@@ -34,8 +35,8 @@ class Patchset:
             (name,) = self.points
         if name is None:
             raise InputError(
-                f"choose one of its patches with --patch-name ({listing(self.points, 3)}), "
-                "or run `pyhf-asymz scan` on all of them."
+                f"choose one of its patches with {option('patch_name')} "
+                f"({listing(self.points, 3)}), or run {command('scan')} on all of them."
             )
         if name not in self.points:
             raise InputError(f"it has no patch {name!r}. {suggestion(name, self.points)}")
@@ -49,7 +50,7 @@ class Patchset:
                 raise InputError(
                     f"it was made for a workspace with the {algorithm} digest {expected[:12]}..., "
                     f"but {label} has {found[:12]}.... Use the matching background-only file, "
-                    "or --no-verify if you know that the patches fit this one."
+                    f"or {option('verify', False)} if you know that the patches fit this one."
                 )
 
 
@@ -72,6 +73,13 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"it holds a {type(value).__name__}")
 
 
+def patchset_usage() -> str:
+    """The options that take one patch from a patchset."""
+    return (" " if on_command_line() else ", ").join(
+        [option("patchset", "FILE"), option("patch_name", "NAME")]
+    )
+
+
 def is_patchset(document: Any) -> bool:
     """Whether this is meant as a patchset, in JSON or as a `pyhf.PatchSet`."""
     return "patches" in document if isinstance(document, Mapping) else hasattr(document, "patches")
@@ -80,7 +88,9 @@ def is_patchset(document: Any) -> bool:
 def read_patchset(document: Any) -> Patchset:
     """Check a patchset's metadata."""
     if not is_patchset(document):
-        raise InputError("this is not a patchset: it has no 'patches'. Give a plain patch with -p.")
+        raise InputError(
+            f"this is not a patchset: it has no 'patches'. Give a patch with {option('patches')}."
+        )
     if not isinstance(document, Mapping):
         patches = [{"metadata": each.metadata, "patch": each.patch} for each in document.patches]
         document = {"metadata": document.metadata, "patches": patches}
