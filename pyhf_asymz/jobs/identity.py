@@ -2,24 +2,62 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
+from pyhf_asymz.errors import InputError, Notice
+from pyhf_asymz.jobs.header import stored_version
+from pyhf_asymz.report.files import Path
 from pyhf_asymz.settings import Settings
+from pyhf_asymz.spelling import option
+from pyhf_asymz.workspace.channels import names_matching
 from pyhf_asymz.workspace.checked import RawWorkspace
+from pyhf_asymz.workspace.observations import visible
 from pyhf_asymz.workspace.patchset import digest
 
 
 def run_identity(source: RawWorkspace, settings: Settings) -> dict[str, Any]:
-    """The contents of the inputs and the options. File names are no part of it."""
+    """The contents of the inputs and the options, without file names or blinded observations."""
     options = settings.to_dict()
     for key in ("patches", "patchset", "patch_name", "verify"):
         del options[key]
-    # Format 1 has no entry for what came later.
-    for key, default in (("data", None), ("blind", []), ("negative_yields", "auto")):
-        if options[key] == default:
-            del options[key]
+    document = source.document
+    if settings.blind:
+        seen = _unblinded(document.get("observations", []), source, settings)
+        document = {**document, "observations": seen}
+    if settings.data is not None and source.order is not None:
+        main, auxiliary = source.order.split(settings.data)
+        seen = _unblinded(source.order.observations(main), source, settings)
+        options["data"] = digest([seen, auxiliary])
     return options | {
-        "workspace": digest([source.document, asdict(source.keywords), source.live_settings]),
+        "workspace": digest([document, asdict(source.keywords), source.live_settings]),
         "correlations": source.correlations and digest(source.correlations[0]),
     }
+
+
+def _unblinded(observations: Any, source: RawWorkspace, settings: Settings) -> list[Any]:
+    # A scan's background may hold the observations of channels that only its patches add.
+    entries = [*source.document["channels"], *visible(observations, ())]
+    names = [str(entry.get("name")) for entry in entries if isinstance(entry, Mapping)]
+    hidden = {names[at] for pattern in settings.blind for at in names_matching(pattern, names)}
+    return visible(observations, hidden)
+
+
+def resumed_settings(checkpoint: Path | None, settings: Settings) -> tuple[Settings, list[Notice]]:
+    """The settings to go on with. Work in format 1 has no floors, so the rest gets none either."""
+    if checkpoint is None or settings.negative_yields == "allow" or stored_version(checkpoint) != 1:
+        return settings, []
+    remedy = f"For results with floors, give {option('checkpoint')} a new name."
+    if settings.negative_yields == "floor":
+        raise InputError(
+            f"{os.fspath(checkpoint)}: this checkpoint has format 1, whose work was done without "
+            f"floors, so {option('negative_yields', 'floor')} cannot add to it. {remedy}"
+        )
+    message = (
+        f"This run has no floors, because it resumes an old checkpoint. {os.fspath(checkpoint)} "
+        f"has format 1, whose work was done as with {option('negative_yields', 'allow')}, and the "
+        f"rest is done in the same way. {remedy}"
+    )
+    return replace(settings, negative_yields="allow"), [Notice("old-checkpoint", message)]

@@ -14,27 +14,30 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pyhf_asymz.errors import InputError, inside, listing
+from pyhf_asymz.errors import InputError, WorkersGone, inside, listing
+from pyhf_asymz.jobs.header import LONGEST_LINE, SCHEMA_VERSION, check_header, damaged, migrated
 from pyhf_asymz.report.files import Path, require_writable, write_atomically, writing
-
-SCHEMA_VERSION = 1
-_LONGEST_LINE = 200_000_000
+from pyhf_asymz.spelling import option
 
 
 class Journal:
-    """A checkpoint file. Only the position of each record is held in memory."""
+    """A checkpoint file. Only the position of each record is held in memory.
 
-    def __init__(self, path: Path, kind: str) -> None:
+    `version` is the format of the file, and `header` has the entries of the current format.
+    A `fresh` file was written by this run, and needs no check.
+    """
+
+    def __init__(self, path: Path, kind: str, *, fresh: bool = False) -> None:
         self.path = os.fspath(path)
         self.positions: dict[int, int] = {}
         with self.reading(), open(self.path, "rb") as file:
-            self.header: dict[str, Any] = json.loads(file.readline(_LONGEST_LINE))
-            if self.header["kind"] != kind:
-                raise InputError(f"this is a checkpoint of `{self.header['kind']}`, not `{kind}`.")
-            if self.header["schema_version"] != SCHEMA_VERSION:
-                raise InputError("it was written by a newer pyhf-asymz. Upgrade to read it.")
+            header = json.loads(file.readline(LONGEST_LINE))
+            if not fresh:
+                check_header(header, kind)
+            self.version: int = header["schema_version"]
+            self.header = migrated(header)
             self._end = file.tell()
-            while (line := file.readline(_LONGEST_LINE)).endswith(b"\n"):
+            while (line := file.readline(LONGEST_LINE)).endswith(b"\n"):
                 self.positions[int(json.loads(line)["index"])] = self._end
                 self._end += len(line)
 
@@ -49,10 +52,7 @@ class Journal:
             except OSError as error:
                 raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
             except (ValueError, TypeError, LookupError, RecursionError, OverflowError):
-                raise InputError(
-                    "this is not an intact checkpoint. Give a file that --checkpoint wrote, "
-                    "or a new name to start afresh."
-                ) from None
+                raise damaged() from None
 
     def records(self) -> Iterator[dict[str, Any]]:
         """In the order of their indices, whichever finished first."""
@@ -91,23 +91,27 @@ def checkpointed(
         os.close(handle)
     require_writable(path)
     header = {"schema_version": SCHEMA_VERSION, "kind": kind, "identity": identity} | about
-    if not os.path.exists(path) or not os.path.getsize(path):
+    if fresh := not os.path.exists(path) or not os.path.getsize(path):
         write_atomically(path, json.dumps(header, allow_nan=False).encode() + b"\n")
-    journal = Journal(path, kind)
+    journal = Journal(path, kind, fresh=fresh)
     with journal.reading():
         if changed := differences(journal.header["identity"], json.loads(json.dumps(identity))):
             raise InputError(
                 f"this checkpoint is from a run that differs in: {changed}. "
-                "Rerun as before, or give --checkpoint a new name."
+                f"Rerun as before, or give {option('checkpoint')} a new name."
             )
+    resume = f"To resume, rerun with {option('checkpoint', journal.path)}"
     try:
         yield journal
+    except WorkersGone as error:
+        temporary = temporary and not journal.positions
+        if temporary:
+            raise WorkersGone(f"{error} Nothing had finished, so no checkpoint is kept.") from None
+        raise WorkersGone(f"{error} Finished work is kept. {resume}") from None
     except BaseException:
         if journal.positions:
             temporary = False
-            logging.getLogger("pyhf_asymz").warning(
-                "Finished work is kept. To resume, rerun with --checkpoint %s", journal.path
-            )
+            logging.getLogger("pyhf_asymz").warning("Finished work is kept. %s", resume)
         raise
     finally:
         if temporary:

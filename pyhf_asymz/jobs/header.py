@@ -1,0 +1,69 @@
+"""The first line of a checkpoint: its formats, and the check of one that was stored."""
+
+from __future__ import annotations
+
+import json
+import os
+import pathlib
+import textwrap
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from pyhf_asymz.errors import InputError
+from pyhf_asymz.report.files import Path
+from pyhf_asymz.spelling import option
+
+SCHEMA_VERSION = 2
+LONGEST_LINE = 200_000_000
+# How all work in format 1 was done. It has no entries for these options.
+_FORMAT_1_OPTIONS: dict[str, Any] = {"negative_yields": "allow", "blind": [], "data": None}
+
+
+def stored_version(path: Path) -> Any:
+    """The format of the checkpoint at this path, or None if there seems to be none."""
+    if os.path.isfile(path):
+        faults = OSError, ValueError, TypeError, LookupError, RecursionError
+        with suppress(*faults), open(path, "rb") as file:
+            header = json.loads(file.readline(LONGEST_LINE))
+            return header["schema_version"] if "identity" in header else None
+    return None
+
+
+def damaged(detail: str = "") -> InputError:
+    """The error for a file that is no checkpoint, or no longer one."""
+    return InputError(
+        f"this is not an intact checkpoint{detail}. Give a file that {option('checkpoint')} "
+        "wrote, or a new name to start afresh."
+    )
+
+
+def check_header(header: Any, kind: str) -> None:
+    """Hold a header from an earlier run to the schema."""
+    from jsonschema.exceptions import best_match
+
+    if header["kind"] != kind:
+        raise InputError(f"this is a checkpoint of `{header['kind']}`, not `{kind}`.")
+    if header["schema_version"] > SCHEMA_VERSION:
+        raise InputError("it was written by a newer pyhf-asymz. Upgrade to read it.")
+    if fault := best_match(_validator().iter_errors(header)):
+        place = "/".join(map(str, fault.absolute_path)) or "its first line"
+        raise damaged(f" (in {place}, {textwrap.shorten(fault.message, 100)})")
+
+
+def migrated(header: dict[str, Any]) -> dict[str, Any]:
+    """A header with the entries of the current format."""
+    if header["schema_version"] == SCHEMA_VERSION:
+        return header
+    sections = header.keys() & {"identity", "settings"}
+    return header | {key: header[key] | _FORMAT_1_OPTIONS for key in sections}
+
+
+@cache
+def _validator() -> Any:
+    from jsonschema import Draft202012Validator
+
+    # A wheel has the schemas inside the package, and a checkout has them beside it.
+    package = pathlib.Path(__file__).parent.parent
+    folder = package / "schemas" if (package / "schemas").is_dir() else package.parent / "schemas"
+    return Draft202012Validator(json.loads((folder / "checkpoint.json").read_bytes()))
