@@ -1,0 +1,41 @@
+"""How many cores this process is allowed, which in a batch job is not how many there are."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def allowed_cores() -> int:
+    """The cores in the affinity mask, or fewer if a control group has a CPU quota."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return max(1, math.ceil(min([cores, *_quotas()])))
+
+
+def _quotas() -> Iterator[float]:
+    """A quota may be on the process's own group or on any above it."""
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers:
+                yield from _quotas_above(_GROUPS, group, ["cpu.max"])
+            elif "cpu" in controllers.split(","):  # version 1 of control groups
+                files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+                yield from _quotas_above(_GROUPS / "cpu", group, files)
+
+
+def _quotas_above(root: Path, group: str, files: list[str]) -> Iterator[float]:
+    own = Path(group.lstrip("/"))
+    for folder in (own, *own.parents):
+        # No limit is written as "max" or as -1.
+        with suppress(OSError, ValueError):
+            words = " ".join((root / folder / name).read_text() for name in files).split()
+            quota, period = map(int, words)
+            if quota > 0:
+                yield quota / period
