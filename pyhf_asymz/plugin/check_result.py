@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pyhf_asymz.questions.significance.result import Observed, hypothesis
+from pyhf_asymz.questions.significance.result import Observed, hypothesis, with_floors_told
 from pyhf_asymz.report.result import Result
-from pyhf_asymz.report.table import Cell, Table, shown
+from pyhf_asymz.report.table import Caveat, Cell, Table, shown
 
 AGREES = "agrees"
 PYHF_HIGHER = "pyhf-stopped-higher"
@@ -43,6 +43,9 @@ class Check(Result):
     checks: tuple[Comparison, ...]
     observed: Observed | None
 
+    def _caveats(self) -> list[Caveat]:
+        return with_floors_told(super()._caveats(), self.likelihood == "floored")
+
     def _tables(self) -> list[Table]:
         rows: list[Sequence[Cell]] = [
             ("pyhf-asymz", shown(self.z0, ".5f"), None, shown(self.seconds), "")
@@ -53,6 +56,12 @@ class Check(Result):
                 z0 = shown(check.z0, suffix=f" ± {check.z0_error:.3f}")
             difference, seconds = shown(check.difference, "+.1e"), shown(check.seconds)
             rows.append((check.name, z0, difference, seconds, check.verdict))
+        others = {"without floors": self.z0_unfloored, "from a single fit": self.z0_single_fit}
+        rows += [
+            (f"pyhf-asymz {how}", shown(z0, ".5f"), None, None, "")
+            for how, z0 in others.items()
+            if z0 is not None
+        ]
         reasons = [f"{c.name}: {c.reason}" for c in self.checks if c.verdict != AGREES]
         verdict = "No check disagrees." if self.agree else "A check disagrees."
         return [

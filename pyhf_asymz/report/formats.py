@@ -5,65 +5,20 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
+from pyhf_asymz.errors import Notice
+from pyhf_asymz.report.latex import latex
+from pyhf_asymz.report.messages import headline
 from pyhf_asymz.report.table import Cell, Shown, Table, text
-
-_LATEX = str.maketrans(
-    {char: "\\" + char for char in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "|": r"\textbar{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "[": "{[}",
-        "]": "{]}",
-        "*": "{*}",
-        "σ": r"$\sigma$",
-        "μ": r"$\mu$",
-        "τ": r"$\tau$",
-        "Σ": r"$\Sigma$",
-        "Δ": r"$\Delta$",
-        "±": r"$\pm$",
-        "√": r"$\surd$",
-        "²": r"$^2$",
-    }
-)
-
-
-def terminal(tables: Sequence[Table], width: int | None = None) -> str:
-    """Aligned text, wrapped to the terminal's width."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table as Grid
-    from rich.text import Text
-
-    output = io.StringIO()
-    console = Console(file=output, width=width, color_system=None, force_jupyter=False)
-    for table in (table.shortened() for table in tables):
-        frame = box.SIMPLE_HEAD if table.header else None
-        grid = Grid(box=frame, show_header=table.header, show_edge=False)
-        for title, right in zip(table.columns, table.numeric(), strict=True):
-            longest = max((len(text(row[len(grid.columns)])) for row in table.rows), default=0)
-            grid.add_column(
-                Text(text(title)),
-                justify="right" if right else "left",
-                overflow="fold",
-                min_width=longest if right else None,
-            )
-        for row in table.rows:
-            grid.add_row(*(Text(text(cell)) for cell in row))
-        console.print(Text(text(table.title)), grid)
-        note = "".join(f"{text(line)}\n" for line in table.note.splitlines())
-        console.print(Text(note), width=min(console.width, 100))
-    return "\n".join(line.rstrip() for line in output.getvalue().rstrip().splitlines())
+from pyhf_asymz.report.terminal import terminal
 
 
 def csv(tables: Sequence[Table]) -> str:
     """One rectangle with all digits. Several tables are told apart by a `table` column."""
     import csv
 
+    tables = list(map(_with_caveats_as_cells, tables))
     columns = list(dict.fromkeys(column for table in tables for column in table.columns))
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")
@@ -78,9 +33,22 @@ def csv(tables: Sequence[Table]) -> str:
     return output.getvalue().rstrip("\n")
 
 
+def _with_caveats_as_cells(table: Table) -> Table:
+    """After all other cells, so that a program finds those where it expects them."""
+    if not table.caveats:
+        return table
+    if not table.header:
+        rows = [(f"caveat: {code}", message) for code, message in table.caveats]
+        return replace(table, rows=[*table.rows, *rows])
+    codes = ", ".join(caveat.code for caveat in table.caveats)
+    marked = [(*row, codes) for row in table.rows]
+    return replace(table, columns=[*table.columns, "caveats"], rows=marked)
+
+
 def _csv_cell(cell: Cell) -> object:
+    cell = cell.value if isinstance(cell, Shown) else cell
     if not isinstance(cell, str):
-        return cell.value if isinstance(cell, Shown) else cell
+        return cell
     # A spreadsheet would run these as formulas.
     return "'" * text(cell).lstrip().startswith(("=", "+", "-", "@")) + text(cell)
 
@@ -96,37 +64,13 @@ def markdown(tables: Sequence[Table]) -> str:
         rule = ["--:" if right else ":--" for right in table.numeric()]
         rows = [map(escape, table.columns), rule, *(map(escape, row) for row in table.rows)]
         grid = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-        blocks += [f"**{escape(table.title)}**", grid, escape(table.note)]
+        caveats = [f"- Caveat ({code}): {escape(message)}" for code, message in table.caveats]
+        notes = map(escape, table.note.splitlines())
+        blocks += [f"**{escape(table.title)}**", grid, *notes, "\n".join(caveats)]
     return "\n\n".join(filter(None, blocks))
 
 
-def latex(tables: Sequence[Table]) -> str:
-    """`table` environments that need no package."""
-
-    def line(row: Sequence[Cell]) -> str:
-        return "    " + " & ".join(text(cell).translate(_LATEX) for cell in row) + r" \\"
-
-    blocks = []
-    for table in tables:
-        caption = text(f"{table.title}. {table.note}".strip()).translate(_LATEX)
-        alignment = "".join("r" if right else "l" for right in table.numeric())
-        lines = [
-            r"\begin{table}",
-            r"  \centering",
-            rf"  \caption{{{caption}}}",
-            rf"  \begin{{tabular}}{{{alignment}}}",
-            r"    \hline",
-            *([line(table.columns), r"    \hline"] if table.header else []),
-            *map(line, table.rows),
-            r"    \hline",
-            r"  \end{tabular}",
-            r"\end{table}",
-        ]
-        blocks.append("\n".join(lines))
-    return "\n\n".join(blocks)
-
-
-def html(tables: Sequence[Table]) -> str:
+def html(tables: Sequence[Table], warnings: Sequence[Notice] = ()) -> str:
     """For notebooks. The classes keep MathJax away from names with dollar signs."""
     from html import escape
 
@@ -145,7 +89,12 @@ def html(tables: Sequence[Table]) -> str:
         blocks.append(
             f"<p><b>{escape(table.title)}</b></p><table>{head}<tbody>{body}</tbody></table>"
         )
-        blocks.append(f"<p>{escape(table.note)}</p>" if table.note else "")
+        blocks += [f"<p>{escape(note)}</p>" for note in table.note.splitlines()]
+    for notice in warnings:
+        message = " ".join(text(notice.message).split())
+        first = headline(message)
+        details = escape(message.removeprefix(first).strip())
+        blocks.append(f"<p><b>warning [{notice.code}]:</b> {escape(first)}<br>{details}</p>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
 
 

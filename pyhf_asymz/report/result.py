@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
-from pyhf_asymz.errors import Notice
-from pyhf_asymz.report import figure, formats
+from pyhf_asymz.errors import Notice, listing
+from pyhf_asymz.report import figure, formats, messages
 from pyhf_asymz.report.files import Path
-from pyhf_asymz.report.table import Table
+from pyhf_asymz.report.table import Caveat, Table
+from pyhf_asymz.report.terminal import screen_width, terminal
 from pyhf_asymz.settings import choice
 
 SCHEMA_VERSION = 1
+# Warnings about the tidiness of the input. Any other changes what a number means.
+HOUSEKEEPING = {"correlations-replaced", "duplicate-modifier", "unused-option", "unused-setting"}
 
 
 class Report:
@@ -40,19 +43,34 @@ class Report:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def to_table(self, format: str = "text") -> str:
-        """The result as `text`, `csv`, `markdown` or `latex`."""
-        return formats.FORMATS[choice("format", format, formats.FORMATS)](self._tables())
+        """The result as `text`, `csv`, `markdown` or `latex`, with the caveats on its numbers."""
+        write = formats.FORMATS[choice("format", format, formats.FORMATS)]
+        return write(self._tables_as(format))
 
-    def _with_warnings(self) -> list[Table]:
-        rows = [(notice.code, notice.message) for notice in self.warnings]
-        table = Table("Warnings", ("code", "message"), rows, header=False)
-        return self._tables() + [table] * bool(rows)
+    def _tables_as(self, format: str) -> list[Table]:
+        """A table may travel without the warnings, so its first part carries the caveats."""
+        first, *rest = self._tables()
+        return [replace(first, caveats=self._caveats()), *rest]
+
+    def _caveats(self) -> list[Caveat]:
+        found = [Caveat(w.code, w.message) for w in self.warnings if w.code not in HOUSEKEEPING]
+        if is_blinded(self.settings):
+            hidden = listing(self.settings["blind"])
+            found.append(Caveat("blinded", f"The fit to the observations leaves out {hidden}."))
+        return found
 
     def __repr__(self) -> str:
-        return formats.terminal(self._with_warnings())
+        width = min(screen_width(), messages.WIDEST)
+        warnings = "\n".join(messages.warning(notice, width) for notice in self.warnings)
+        return f"{terminal(self._tables())}\n\n{warnings}".rstrip()
 
     def _repr_html_(self) -> str:
-        return formats.html(self._with_warnings())
+        return formats.html(self._tables(), self.warnings)
+
+
+def is_blinded(settings: dict[str, Any]) -> bool:
+    """Whether blinding bears on the numbers. Results of format 1 have no such setting."""
+    return bool(settings.get("blind")) and settings["asimov"] == "postfit"
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

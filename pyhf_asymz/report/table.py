@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+from pyhf_asymz.spelling import on_command_line
 
 
 class Shown(NamedTuple):
@@ -17,6 +19,13 @@ class Shown(NamedTuple):
 Cell = str | int | float | Shown | None
 
 
+class Caveat(NamedTuple):
+    """What a reader of the table must know of its numbers, even without the warnings."""
+
+    code: str
+    message: str
+
+
 @dataclass(frozen=True)
 class Table:
     """`on_screen` limits the rows in a terminal or notebook; files get them all."""
@@ -27,6 +36,7 @@ class Table:
     note: str = ""
     header: bool = True
     on_screen: int | None = None
+    caveats: Sequence[Caveat] = ()
 
     def numeric(self) -> list[bool]:
         """Which columns hold no text, and so are aligned to the right."""
@@ -39,8 +49,9 @@ class Table:
         """What fits a screen."""
         if self.on_screen is None or len(self.rows) <= self.on_screen:
             return self
-        note = f"{len(self.rows) - self.on_screen} more rows are in --json. {self.note}".strip()
-        return Table(self.title, self.columns, self.rows[: self.on_screen], note, self.header)
+        whole = "--json" if on_command_line() else "to_dict()"
+        note = f"{len(self.rows) - self.on_screen} more rows are in {whole}. {self.note}".strip()
+        return replace(self, rows=self.rows[: self.on_screen], note=note)
 
 
 def facts(title: str, rows: Sequence[tuple[str, Cell]], note: str = "") -> Table:

@@ -5,7 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from pyhf_asymz.questions.significance.result import Observed, hypothesis, observed_rows, unreached
+from pyhf_asymz.questions.significance.result import (
+    Observed,
+    hypothesis,
+    likelihood_rows,
+    observed_rows,
+    unreached,
+)
 from pyhf_asymz.report.result import Drawable
 from pyhf_asymz.report.table import Cell, Table, facts, shown
 
@@ -46,6 +52,7 @@ class Projection(Drawable):
             *self._scenario(),
             *((f"factor for {goal}σ", scale or never) for goal, scale in self.scale_for.items()),
             *[("Z0 levels off at", shown(self.z0_cap))] * (self.z0_cap is not None),
+            *likelihood_rows(self, "present Z0", ".3f"),
             *observed_rows(self.observed),
         ]
         curve = [(point.scale, shown(point.z0)) for point in self.points]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyhf_asymz.errors import Notice
-from pyhf_asymz.questions.significance.result import Observed, hypothesis
+from pyhf_asymz.questions.significance.result import Observed, with_floors_told
 from pyhf_asymz.report.result import Drawable, sparse
-from pyhf_asymz.report.table import Cell, Table, shown
+from pyhf_asymz.report.table import Caveat, Table
 
 
 @dataclass(frozen=True)
@@ -49,24 +49,18 @@ class Scan(Drawable):
     failed: int
 
     def _tables(self) -> list[Table]:
-        observed = ["observed Z0"] * self.settings["observed"]
-        # What every point has is said once, among the warnings.
-        codes = [{notice.code for notice in point.warnings} for point in self.points]
-        common = set.intersection(*codes) if len(codes) > 1 else set()
+        from pyhf_asymz.questions.scan.table import table_for_people
 
-        def row(point: ScanPoint, own: set[str]) -> list[Cell]:
-            values = [v if isinstance(v, str) else shown(v, ".10g") for v in point.values]
-            return [
-                point.name,
-                *(values or [None] * len(self.labels)),
-                shown(point.z0),
-                *[shown(point.observed.z0 if point.observed else None)] * len(observed),
-                f"failed: {point.error}" if point.error else ", ".join(sorted(own - common)),
-            ]
+        return [table_for_people(self)]
 
-        title = f"Expected discovery significance by signal point ({hypothesis(self)})"
-        columns = ["point", *self.labels, "Z0", *observed, "notes"]
-        return [Table(title, columns, list(map(row, self.points, codes)))]
+    def _tables_as(self, format: str) -> list[Table]:
+        from pyhf_asymz.questions.scan.table import table_for_programs
+
+        return [table_for_programs(self)] if format == "csv" else super()._tables_as(format)
+
+    def _caveats(self) -> list[Caveat]:
+        floored = any(point.likelihood == "floored" for point in self.points)
+        return with_floors_told(super()._caveats(), floored)
 
     def _figure_size(self) -> tuple[float, float] | None:
         from pyhf_asymz.questions.scan.plot import figure_size

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
-from pyhf_asymz.report.result import Result
-from pyhf_asymz.report.table import Cell, Shown, Table, facts, shown
+from pyhf_asymz.report.result import Result, is_blinded
+from pyhf_asymz.report.table import Caveat, Cell, Shown, Table, facts, shown
 
 _MINIMUM = {
     "proven": "proven: no other can be lower",
     "lowest-found": "the lowest that the search found",
     "single-fit": "from a single fit; a lower one may exist",
 }
+_FLOORED = Shown("floored", "floored: yields stop at 0, as in ROOT")
 
 
 @dataclass(frozen=True)
@@ -53,16 +55,48 @@ class Significance(Result):
             ("p0", probability(self.p0, self.log10_p0)),
             ("model", f"{self.model} ({self.method})"),
             ("minimum", _MINIMUM[self.minimum]),
+            *likelihood_rows(self),
             *observed_rows(self.observed),
         ]
         return [facts(f"Expected discovery significance ({hypothesis(self)})", rows)]
+
+
+class WithLikelihood(Protocol):
+    """A result that says which likelihood gave its Z0, and what others would have given."""
+
+    @property
+    def likelihood(self) -> str: ...
+    @property
+    def z0_unfloored(self) -> float | None: ...
+    @property
+    def z0_single_fit(self) -> float | None: ...
+
+
+def likelihood_rows(
+    result: WithLikelihood, name: str = "Z0", style: str = ".4f"
+) -> list[tuple[str, Cell]]:
+    """No rows where the floors and the search made no difference, which is usual."""
+    rows: list[tuple[str, Cell]] = [
+        ("likelihood", _FLOORED if result.likelihood == "floored" else None),
+        (f"{name} without floors", shown(result.z0_unfloored, style)),
+        (f"{name} from a single fit", shown(result.z0_single_fit, style)),
+    ]
+    return [row for row in rows if row[1] is not None]
+
+
+def with_floors_told(caveats: list[Caveat], floored: bool) -> list[Caveat]:
+    """For a table with no row for the likelihood: floors that were asked for raise no warning."""
+    if not floored or any(caveat.code == "floored" for caveat in caveats):
+        return caveats
+    return [*caveats, Caveat("floored", "Yields stop at 0, as in ROOT.")]
 
 
 def hypothesis(result: Result) -> str:
     """Which Asimov data a result is for."""
     settings = result.settings
     stage = "pre-fit" if settings["asimov"] == "prefit" else "post-fit"
-    return f"{stage}, {settings['poi'] or 'μ'} = {settings['mu']:g}"
+    blinded = "blinded " * is_blinded(settings)
+    return f"{blinded}{stage}, {settings['poi'] or 'μ'} = {settings['mu']:g}"
 
 
 def unreached(result: Result) -> str:
@@ -83,8 +117,17 @@ def probability(p0: float, log10_p0: float) -> Cell:
 def observed_rows(observed: Observed | None) -> list[tuple[str, Cell]]:
     if observed is None:
         return []
-    return [
+    rows: list[tuple[str, Cell]] = [
         ("observed Z0", shown(observed.z0, ".4f")),
         ("observed p0", probability(observed.p0, observed.log10_p0)),
         ("best-fit μ", observed.mu_hat),
+        ("observed Z, signed", shown(deficit(observed), ".4f")),
+        ("observed likelihood", _FLOORED if observed.likelihood == "floored" else None),
+        ("observed Z0 without floors", shown(observed.z0_unfloored, ".4f")),
     ]
+    return [row for row in rows if row[1] is not None]
+
+
+def deficit(observed: Observed) -> float | None:
+    """The signed significance where it says more than Z0 does."""
+    return observed.z_signed if (observed.z_signed or 0) < 0 else None

@@ -8,6 +8,7 @@ from typing import Any
 from pyhf_asymz.questions.significance.result import (
     Observed,
     hypothesis,
+    likelihood_rows,
     observed_rows,
     probability,
     unreached,
@@ -74,6 +75,7 @@ class Summary(Drawable):
             ("Z0, statistics only", shown(self.z0_stat_only)),
             ("naive s/√(s+b+σ²)", shown(self.z0_naive)),
             *((f"μ for {goal}σ", mu or unreached(self)) for goal, mu in self.mu_for.items()),
+            *likelihood_rows(self, style=".3f"),
             *observed_rows(self.observed),
         ]
         channels = [

@@ -6,11 +6,21 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyhf_asymz.errors import listing
-from pyhf_asymz.questions.significance.result import Observed, hypothesis, observed_rows
+from pyhf_asymz.questions.significance.result import (
+    Observed,
+    hypothesis,
+    likelihood_rows,
+    observed_rows,
+)
 from pyhf_asymz.report.result import Drawable
 from pyhf_asymz.report.table import Cell, Shown, Table, facts, shown
 
 _NULL = {"profiled": "the μ = 0 fit", "nominal": "the true nuisance parameters"}
+_VERDICTS = {
+    "hold": "hold: the toys confirm the asymptotic Z0",
+    "differ": "differ: quote the Z0 from toys",
+    "undecided": "undecided: more toys would tell",
+}
 
 
 @dataclass(frozen=True)
@@ -68,6 +78,8 @@ class Toys(Drawable):
             ("fits retried", self.retried),
             ("toys failed", self.failed),
             ("seed", listing(self.seeds)),
+            ("asymptotics", Shown(self.asymptotics, _VERDICTS[self.asymptotics])),
+            *likelihood_rows(self, "Z0 asymptotic", ".3f"),
             *observed_rows(self.observed),
         ]
         if self.observed_by_toys:

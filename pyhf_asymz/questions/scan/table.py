@@ -1,0 +1,99 @@
+"""The table of a scan. People are told once what repeats, and programs in every row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from pyhf_asymz.errors import listing
+from pyhf_asymz.questions.significance.result import deficit, hypothesis
+from pyhf_asymz.report.result import is_blinded
+from pyhf_asymz.report.table import Cell, Table, shown
+
+if TYPE_CHECKING:
+    from pyhf_asymz.questions.scan.result import Scan, ScanPoint
+
+Column = tuple[str, Sequence[Cell]]
+
+# Shown only if some point has something to say in them.
+_OPTIONAL: dict[str, Callable[[ScanPoint], float | None]] = {
+    "Z0 without floors": lambda point: point.z0_unfloored,
+    "Z0 from a single fit": lambda point: point.z0_single_fit,
+    "observed Z, signed": lambda point: deficit(point.observed) if point.observed else None,
+    "observed Z0 without floors": lambda point: getattr(point.observed, "z0_unfloored", None),
+}
+_MOST_ERRORS = 5
+
+
+def table_for_people(scan: Scan) -> Table:
+    """What every point has is left to the warnings."""
+    codes = [_codes(point) for point in scan.points if point.error is None]
+    common = set.intersection(*codes) if len(codes) > 1 else set()
+    notes = ["failed" if p.error else ", ".join(sorted(_codes(p) - common)) for p in scan.points]
+    columns = [
+        ("point" if scan.labels else "name", [point.name for point in scan.points]),
+        *_numbers(scan),
+        *_optional(scan),
+        *[("notes", notes)] * any(notes),
+    ]
+    return _table(scan, columns, _errors_untold(scan))
+
+
+def table_for_programs(scan: Scan) -> Table:
+    """The columns that are always there come first, so that they keep their places."""
+    blinded = {"blinded"} if is_blinded(scan.settings) else set()
+    notes = [
+        f"failed: {point.error}" if point.error else ", ".join(sorted(_codes(point) | blinded))
+        for point in scan.points
+    ]
+    names = [point.name for point in scan.points]
+    return _table(scan, [("point", names), *_numbers(scan), ("notes", notes), *_optional(scan)])
+
+
+def _table(scan: Scan, columns: list[Column], note: str = "") -> Table:
+    by = " by signal point" * bool(scan.labels)
+    titles, cells = zip(*columns, strict=True)
+    title = f"Expected discovery significance{by} ({hypothesis(scan)})"
+    return Table(title, titles, list(zip(*cells, strict=True)), note)
+
+
+def _codes(point: ScanPoint) -> set[str]:
+    floored = ["floored"] * (point.likelihood == "floored")
+    return {*floored, *(notice.code for notice in point.warnings)}
+
+
+def _numbers(scan: Scan) -> list[Column]:
+    def value(point: ScanPoint, at: int) -> Cell:
+        found = point.values[at] if point.values else None
+        return found if isinstance(found, str) else shown(found, ".10g")
+
+    points = scan.points
+    observed = [shown(point.observed.z0 if point.observed else None) for point in points]
+    return [
+        *((label, [value(point, at) for point in points]) for at, label in enumerate(scan.labels)),
+        ("Z0", [shown(point.z0) for point in points]),
+        *[("observed Z0", observed)] * scan.settings["observed"],
+    ]
+
+
+def _optional(scan: Scan) -> list[Column]:
+    columns = ((title, [shown(of(p)) for p in scan.points]) for title, of in _OPTIONAL.items())
+    return [(title, cells) for title, cells in columns if any(cells)]
+
+
+def _errors_untold(scan: Scan) -> str:
+    """Each error once, with the points that have it, unless a warning has quoted it."""
+    alike: dict[str, list[ScanPoint]] = {}
+    for point in scan.points:
+        if point.error:
+            # An error names its point, but is otherwise the same error.
+            alike.setdefault(point.error.replace(point.name, ""), []).append(point)
+    told = " ".join(notice.message for notice in scan.warnings)
+    lines = [
+        f"Failed at {listing((point.name for point in points), 3)}: {points[0].error}"
+        for points in alike.values()
+        if not any(str(point.error) in told for point in points)
+    ]
+    if len(lines) > _MOST_ERRORS:
+        lines[_MOST_ERRORS:] = [f"{len(lines) - _MOST_ERRORS} more errors are in the CSV and JSON."]
+    return "\n".join(lines)

@@ -1,0 +1,94 @@
+"""Warnings and errors as people read them: a headline, then the details, then the remedy."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+
+from pyhf_asymz.errors import Notice
+from pyhf_asymz.report.table import printable
+
+WIDEST = 100
+_INDENT = "  "
+_NOT_AN_END = ("...", "e.g.", "i.e.")
+# A quotation opens at the start of a word, which an apostrophe does not.
+_QUOTED = r"""(?<!\w)(?:'[^']*'(?!\w)|"[^"]*"|`[^`]*`)"""
+_NOT_A_SPACE = rf"(?:{_QUOTED}|\S)+"
+# A flag stays with the word after it, which is usually its value, and "μ = 0" stays whole.
+_WORD = rf"(?:--?[a-z][a-z-]* (?!-))?{_NOT_A_SPACE}(?: = {_NOT_A_SPACE})?"
+
+
+def warning(notice: Notice, width: int = WIDEST) -> str:
+    """A warning in lines of at most `width` columns."""
+    lines = _laid_out(f"warning [{notice.code}]: ", notice.message, width)
+    return "\n".join(piece for line in lines for piece in _folded(line, width))
+
+
+def error(message: str, width: int | None, paths: Iterable[str] = ()) -> str:
+    """An error. Names, flags and these `paths` stay whole, even if they are too long for a line.
+
+    Without a `width` it is one line, which a search of a log finds whole.
+    """
+    if width is None:
+        return f"error: {printable(message)}"
+    return "\n".join(_laid_out("error: ", message, width, paths))
+
+
+def headline(message: str) -> str:
+    """The first sentence."""
+    return " ".join(next(_sentences(message), []))
+
+
+def wrapped(paragraph: str, width: int) -> list[str]:
+    """Plain lines of at most `width` columns."""
+    lines = _filled("", [word for words in _sentences(paragraph) for word in words], width, "")
+    return [piece for line in lines for piece in _folded(line, width)]
+
+
+def columns(words: str) -> int:
+    """The room that text takes in a terminal."""
+    if words.isascii():
+        return len(words)
+    return sum(1 + (unicodedata.east_asian_width(char) in "WF") for char in words)
+
+
+def _laid_out(label: str, message: str, width: int, paths: Iterable[str] = ()) -> Iterator[str]:
+    first, *rest = list(_sentences(message, paths)) or [[]]
+    yield from _filled(label, first, width, 2 * _INDENT)
+    for paragraph in ([word for words in rest[:-1] for word in words], *rest[-1:]):
+        if paragraph:
+            yield from _filled(_INDENT, paragraph, width, _INDENT)
+
+
+def _sentences(message: str, paths: Iterable[str] = ()) -> Iterator[list[str]]:
+    """Each sentence as the pieces that a line may not break."""
+    spaced = [rf"\S*{re.escape(path)}\S*" for path in paths if " " in path]
+    words: list[str] = []
+    for word in re.findall("|".join([*spaced, _WORD]), printable(message)):
+        words.append(word)
+        if word.endswith((".", "?")) and not word.endswith(_NOT_AN_END):
+            yield words
+            words = []
+    if words:
+        yield words
+
+
+def _filled(start: str, words: list[str], width: int, indent: str) -> Iterator[str]:
+    line = start + "".join(words[:1])
+    for word in words[1:]:
+        if columns(f"{line} {word}") <= width:
+            line += f" {word}"
+        else:
+            yield line
+            line = indent + word
+    yield line
+
+
+def _folded(line: str, width: int) -> Iterator[str]:
+    """Break a line whose one word is too long for it."""
+    while columns(line) > width:
+        end = next(end for end in range(width, 0, -1) if columns(line[:end]) <= width)
+        yield line[:end]
+        line = _INDENT + line[end:]
+    yield line

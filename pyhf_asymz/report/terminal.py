@@ -1,0 +1,74 @@
+"""Tables as aligned text."""
+
+from __future__ import annotations
+
+import io
+import math
+import shutil
+from collections.abc import Sequence
+
+from pyhf_asymz.report.messages import WIDEST, columns, wrapped
+from pyhf_asymz.report.table import Table, text
+
+# What rich puts between two columns, with the two margins counted as one more gap.
+_GAP = 3
+# Where room is short, text folds to the first of these widths, and if need be to the second.
+_NARROW, _NARROWEST = 12, 6
+_NARROWEST_SCREEN = 40
+
+
+def screen_width() -> int:
+    """The terminal's width, as `COLUMNS` or the terminal itself says."""
+    return max(shutil.get_terminal_size((WIDEST, 0)).columns, _NARROWEST_SCREEN)
+
+
+def terminal(tables: Sequence[Table], fold: bool = True) -> str:
+    """Within the terminal's width. Without `fold`, a table grows rather than break a name."""
+    width, blocks = screen_width(), []
+    for table in (table.shortened() for table in tables):
+        notes = table.note.splitlines()
+        if table.caveats:
+            notes.append(f"Caveats: {', '.join(caveat.code for caveat in table.caveats)}.")
+        lines = [*wrapped(table.title, width), *_grid(table, width, fold)]
+        lines += [line for note in notes for line in wrapped(note, min(width, WIDEST))]
+        blocks.append("\n".join(line.rstrip() for line in lines))
+    return "\n\n".join(blocks)
+
+
+def _grid(table: Table, width: int, fold: bool) -> list[str]:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table as Grid
+    from rich.text import Text
+
+    grid = Grid(
+        box=box.SIMPLE_HEAD if table.header else None, show_header=table.header, show_edge=False
+    )
+    widths = _widths(table, width - _GAP * len(table.columns), fold)
+    for title, right, room in zip(table.columns, table.numeric(), widths, strict=True):
+        heading = Text(text(title))
+        grid.add_column(heading, justify="right" if right else "left", overflow="fold", width=room)
+    for row in table.rows:
+        grid.add_row(*(Text(text(cell)) for cell in row))
+    output, needed = io.StringIO(), sum(widths) + _GAP * len(widths)
+    Console(file=output, width=needed, color_system=None, force_jupyter=False).print(grid)
+    return output.getvalue().splitlines()
+
+
+def _widths(table: Table, room: int, fold: bool) -> list[int]:
+    """Where room is short, columns first wrap at spaces, and then words fold. Numbers never do."""
+    widths, longest_words, numbers = [], [], []
+    for at, numeric in enumerate(table.numeric()):
+        body = [text(row[at]) for row in table.rows]
+        cells = [text(table.columns[at])] * table.header + body
+        words = (word for cell in cells for word in cell.split())
+        widths.append(max(map(columns, cells), default=1))
+        longest_words.append(max(map(columns, words), default=1))
+        numbers.append(max(map(columns, body), default=0) if numeric else 0)
+    for limit in (math.inf, _NARROW, _NARROWEST) if fold else (math.inf,):
+        least = [max(min(word, limit), n) for word, n in zip(longest_words, numbers, strict=True)]
+        for _ in range(sum(widths) - room):
+            slack = [width - floor for width, floor in zip(widths, least, strict=True)]
+            if max(slack) > 0:
+                widths[slack.index(max(slack))] -= 1
+    return widths
