@@ -48,8 +48,10 @@ def save(tmp_path):
 
 
 @pytest.fixture
-def run(capsys):
-    """The command line, in this process."""
+def run(capsys, monkeypatch):
+    """The command line, in this process. What it prints does not depend on the machine."""
+    monkeypatch.setattr("pyhf_asymz.jobs.progress.QUIET_SECONDS", 3600)
+    monkeypatch.setenv("COLUMNS", "100")
 
     def call(*arguments):
         with pytest.raises(SystemExit) as stop:

@@ -39,7 +39,7 @@ def test_standard_input_and_the_output_file(tmp_path):
         COMMAND + arguments, input=(SMALL / "gamma-at-bound.json").read_bytes(), capture_output=True
     )
     assert json.loads(done.stdout) == json.loads(path.read_text())
-    assert done.stderr.startswith(b"warning [bound-active]")
+    assert b"warning [bound-active]" in done.stderr
 
 
 def test_the_main_job_loads_neither_pyhf_nor_scipy():
@@ -84,6 +84,14 @@ def test_usage_errors(run):
     assert run("significance", WORKSPACE, "--muu", 1).code == 2
     assert run("significance", "no-such.json").code == 2
     assert run("--help").code == run("--version").code == 0
+
+
+@pytest.mark.parametrize("command", ["significance", "translate", "check", "toys", "summary"])
+def test_a_patchset_after_the_workspace_is_explained(command, run):
+    result = run(command, *GRID)
+    assert result.code == 2 and "--patchset FILE --patch-name NAME" in result.err
+    assert "pyhf-asymz scan" in result.err
+    assert "Repeat an option" in run(command, WORKSPACE, "--fix", "a", "b").err
 
 
 def test_a_closed_pipe_ends_quietly():

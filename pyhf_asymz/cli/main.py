@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from pyhf_asymz.errors import AsymzError, FitError
+from pyhf_asymz.jobs.progress import end_progress, progress_bar
 from pyhf_asymz.spelling import spelled_for
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
@@ -35,32 +36,43 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 
 def _run(arguments: list[str]) -> int:
+    try:
+        # The clock for progress starts before the imports, since the user's has.
+        with progress_bar("Working", None, True), spelled_for(command_line=True):
+            return _invoke(arguments)
+    except AsymzError as error:
+        return _fail(str(error), arguments, fit=isinstance(error, FitError))
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        return _fail(f"{error}. Check the free space and the limits of this account.", arguments)
+    except MemoryError:
+        return _fail("out of memory. Raise the limit, or merge bins or prune.", arguments)
+
+
+def _invoke(arguments: list[str]) -> int:
     # Imported here so that Ctrl-C is quiet during start-up too.
     import click
 
-    from pyhf_asymz.cli.commands import BAD_INPUT, FIT_FAILED, cli
-    from pyhf_asymz.report.table import printable
+    from pyhf_asymz.cli.commands import cli
 
     try:
         # Not cli.main(), which gives Ctrl-C and a closed pipe the exit code of a disagreement.
-        with spelled_for(command_line=True), cli.make_context("pyhf-asymz", arguments) as context:
+        with cli.make_context("pyhf-asymz", arguments) as context:
             cli.invoke(context)
     except click.exceptions.Exit as done:
         return done.exit_code
     except click.ClickException as error:
+        end_progress()
         error.show()
         return error.exit_code
-    except AsymzError as error:
-        click.echo(f"error: {printable(str(error))}", err=True)
-        return FIT_FAILED if isinstance(error, FitError) else BAD_INPUT
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        click.echo(
-            f"error: {error}. Check the free space and the limits of this account.", err=True
-        )
-        return BAD_INPUT
-    except MemoryError:
-        click.echo("error: out of memory. Raise the limit, or merge bins or prune.", err=True)
-        return BAD_INPUT
     return 0
+
+
+def _fail(message: str, arguments: list[str], fit: bool = False) -> int:
+    from pyhf_asymz.cli.commands import BAD_INPUT, FIT_FAILED
+    from pyhf_asymz.report import messages, terminal
+
+    width = min(terminal.screen_width(), messages.WIDEST) if sys.stderr.isatty() else None
+    print(messages.error(message, width, arguments), file=sys.stderr)
+    return FIT_FAILED if fit else BAD_INPUT

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import os
+import shlex
 from collections.abc import Callable
 from typing import Any
 
 import click
 
+from pyhf_asymz.errors import InputError, listing
 from pyhf_asymz.settings import CHOICES
 
 Command = Callable[..., Any]
@@ -62,7 +65,32 @@ model_options = _all_of(
     _model_word("search", "How hard to look for the lowest minimum."),
 )
 
-workspace_options = _all_of(click.argument("source", metavar="WORKSPACE"), model_options)
+
+class _Surplus(click.Argument):
+    """Catches what follows the workspace, to say how it should have been given."""
+
+    def get_usage_pieces(self, ctx: click.Context) -> list[str]:
+        return []
+
+
+def _refuse_surplus(context: click.Context, _: click.Parameter, words: tuple[str, ...]) -> None:
+    if not words:
+        return
+    fault = f"`{context.info_name}` takes one workspace, but also got {listing(map(repr, words))}."
+    if not (os.path.isfile(words[0]) or ".json" in words[0]):
+        raise InputError(f"{fault} Repeat an option for each of its values, and quote patterns.")
+    files = shlex.join([context.params["source"], words[0]]) + " ..." * (len(words) > 1)
+    raise InputError(
+        f"{fault} For one point of a patchset, give --patchset FILE --patch-name NAME, and for a "
+        f"single patch -p FILE. For Z0 at every point, run `pyhf-asymz scan {files}`."
+    )
+
+
+workspace_options = _all_of(
+    click.argument("source", metavar="WORKSPACE"),
+    click.argument("surplus", nargs=-1, cls=_Surplus, expose_value=False, callback=_refuse_surplus),
+    model_options,
+)
 
 output_options = _all_of(
     click.option("--json", "as_json", is_flag=True, help="Print JSON, as --format json does."),
@@ -82,7 +110,9 @@ plot_option = _all_of(
 )
 
 parallel_options = _all_of(
-    click.option("--workers", type=int, default=1, metavar="N", help="Local processes to use."),
+    click.option(
+        "--workers", type=int, metavar="N", help="Local processes. Default: the allowed cores."
+    ),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
     click.option(
         "--checkpoint", metavar="FILE", help="Keep finished work in FILE, and resume from it."

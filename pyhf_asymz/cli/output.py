@@ -10,11 +10,13 @@ from typing import Any
 import click
 
 from pyhf_asymz.errors import InputError
+from pyhf_asymz.jobs.progress import end_progress
 from pyhf_asymz.report.figure import require_drawable, require_legible
 from pyhf_asymz.report.files import require_writable, write_atomically
-from pyhf_asymz.report.formats import FORMATS, terminal
+from pyhf_asymz.report.formats import FORMATS
+from pyhf_asymz.report.messages import WIDEST, warning
 from pyhf_asymz.report.result import Drawable, Report
-from pyhf_asymz.report.table import printable
+from pyhf_asymz.report.terminal import screen_width, terminal
 from pyhf_asymz.settings import choice
 
 _SUFFIXES = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
@@ -54,8 +56,7 @@ class Output:
 
     def deliver(self, result: Report) -> None:
         """Files first, so that a closed pipe loses nothing; and one failure spares the rest."""
-        for notice in result.warnings:
-            click.echo(f"warning [{notice.code}]: {printable(notice.message)}", err=True)
+        printed = _render(result, self.format or "text", sys.stdout.isatty())
         try:
             if self.path is not None:
                 suffix = os.path.splitext(self.path)[1].lower()
@@ -64,14 +65,18 @@ class Output:
             if self.plot is not None and isinstance(result, Drawable):
                 result.plot(self.plot, **self.labels)
         finally:
-            click.echo(_render(result, self.format or "text", sys.stdout.isatty()))
+            end_progress()
+            for notice in result.warnings:
+                click.echo(warning(notice, min(screen_width(), WIDEST)), err=True)
+            click.echo(printed)
 
 
 def _render(result: Report, format: str, on_terminal: bool) -> str:
-    if format == "text" and not on_terminal:
-        # A file or a pipe has no width, and a name that is folded cannot be searched for.
-        return terminal(result._tables(), width=160)
-    return result.to_json() if format == "json" else result.to_table(format)
+    if format != "text":
+        return result.to_json() if format == "json" else result.to_table(format)
+    # On a terminal the warnings stand right above. In a file, a folded name cannot be found.
+    tables = result._tables() if on_terminal else result._tables_as(format)
+    return terminal(tables, fold=on_terminal)
 
 
 def _require_distinct(path: str, others: Iterable[str | None]) -> None:

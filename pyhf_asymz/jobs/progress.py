@@ -1,55 +1,157 @@
-"""A progress bar on a terminal or in a notebook, and an occasional line in a log."""
+"""Progress: a line that redraws itself on a screen, and an occasional line in a log.
+
+Work is a stack of stages, of which the innermost is shown. A thread does the showing, so a stage
+that cannot count its work, or is stuck in one long fit, is reported too.
+"""
 
 from __future__ import annotations
 
+import os
+import shutil
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
 
-_LOG_SECONDS = 10.0
+# Work that ends sooner says nothing. With Python's own start-up, this stays under two seconds.
+QUIET_SECONDS = 1.5
+# A log gets a line this often, or after the shorter time if another stage has begun.
+_LOG_SECONDS, _NEW_STAGE_SECONDS = 10.0, 2.0
+_REDRAW_SECONDS, _BAR_LENGTH = 0.2, 20
 
 Advance = Callable[[int], None]
 
 
+@dataclass
+class _Stage:
+    title: str
+    total: int | None
+    done: int = 0
+    started: float = field(default_factory=time.monotonic)
+
+    def advance(self, amount: int) -> None:
+        self.done += amount
+
+    def line(self, with_bar: bool) -> str:
+        spent = time.monotonic() - self.started
+        if not self.total:
+            return f"{self.title} ... {_duration(spent)}"
+        share = min(self.done / self.total, 1)
+        bar = f"[{'=' * round(_BAR_LENGTH * share):<{_BAR_LENGTH}}] " * with_bar
+        left = f", about {_duration(spent / share - spent)} left" if share else ""
+        return f"{self.title}: {bar}{self.done} of {self.total}{left}"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+class _Display(threading.Thread):
+    """Shows the innermost stage until it is told to end."""
+
+    def __init__(self, first: _Stage) -> None:
+        super().__init__(name="pyhf-asymz progress", daemon=True)
+        self.stages, self.ended, self._process = [first], threading.Event(), os.getpid()
+        self._stream = sys.stderr
+        self._logged: tuple[_Stage | None, float] = None, -_LOG_SECONDS
+        self._cell: Any = None
+        self._show = self._on_terminal if _is_terminal() else self._in_log
+        if _in_notebook():
+            self._show = self._in_notebook
+
+    def run(self) -> None:
+        if self.ended.wait(QUIET_SECONDS):
+            return
+        # A stream that has been closed is no reason to disturb the work.
+        with suppress(OSError, ValueError):
+            self._show(self.stages[-1])
+            while not self.ended.wait(_REDRAW_SECONDS):
+                self._show(self.stages[-1])
+            self._show(None)
+
+    def end(self) -> None:
+        # A forked worker has a copy of this object, but not its thread.
+        if os.getpid() == self._process:
+            self.ended.set()
+            self.join()
+
+    def _on_terminal(self, stage: _Stage | None) -> None:
+        """The cursor waits at the start of the line, so that any message overwrites it."""
+        room = shutil.get_terminal_size().columns - 1
+        line = stage.line(with_bar=True) if stage else ""
+        print(f"\r{line[:room]:<{room}}", end="\r", file=self._stream, flush=True)
+
+    def _in_log(self, stage: _Stage | None) -> None:
+        last, then = self._logged
+        pause = _LOG_SECONDS if stage is last else _NEW_STAGE_SECONDS
+        if stage and time.monotonic() - then >= pause:
+            self._logged = stage, time.monotonic()
+            print(stage.line(with_bar=False), file=self._stream, flush=True)
+
+    def _in_notebook(self, stage: _Stage | None) -> None:
+        """An output that is updated in place, which needs no widgets."""
+        content = {"text/plain": stage.line(with_bar=True) if stage else ""}
+        if self._cell is None:
+            self._cell = sys.modules["IPython"].display.display(content, raw=True, display_id=True)
+        else:
+            self._cell.update(content, raw=True)
+
+
+_DISPLAY: ContextVar[_Display | None] = ContextVar("progress_display", default=None)
+
+
+def _is_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 @contextmanager
 def progress_bar(title: str, total: int | None, wanted: bool | None) -> Iterator[Advance]:
-    """Gives a function to call with each amount of work done. `wanted=None`: only on a screen."""
-    on_screen = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-    if wanted is False or not on_screen:
-        yield _log_lines(title, total) if wanted else lambda _: None
-        return
+    """Show this block's progress, once the outermost such block has lasted a while.
 
-    from rich import progress
-    from rich.console import Console
-
-    columns = [progress.TextColumn("{task.description}", markup=False), progress.BarColumn()]
-    if total is None:
-        columns.append(progress.TimeElapsedColumn())
+    Gives a function to call with each amount of work done. `total` is None for work of unknown
+    length. `wanted=None` shows it on a screen, and wherever an outer block is being shown.
+    """
+    current, display = _Stage(title, total), _DISPLAY.get()
+    if wanted is not False and display is not None:
+        display.stages.append(current)
+        try:
+            yield current.advance
+        except KeyboardInterrupt:
+            # What is said next, such as where the finished work is kept, needs a clean line.
+            display.end()
+            raise
+        finally:
+            display.stages.pop()
+    elif (_is_terminal() or _in_notebook()) if wanted is None else (wanted and sys.stderr):
+        display = _Display(current)
+        display.start()
+        token = _DISPLAY.set(display)
+        try:
+            yield current.advance
+        finally:
+            _DISPLAY.reset(token)
+            display.end()
     else:
-        columns += [progress.MofNCompleteColumn(), progress.TimeRemainingColumn()]
-    # Redirecting the streams would be a global setting, and forked workers would inherit it.
-    with progress.Progress(
-        *columns,
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        redirect_stderr=False,
-    ) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda amount: bar.advance(task, amount)
+        yield current.advance
 
 
-def _log_lines(title: str, total: int | None) -> Advance:
-    done, last = 0, time.monotonic()
-    if total is None:
-        print(f"{title} ...", file=sys.stderr, flush=True)
+def stage(title: str, total: int | None = None) -> AbstractContextManager[Advance]:
+    """A step deep inside the work, which is shown only if an outer block shows progress."""
+    return progress_bar(title, total, _DISPLAY.get() is not None)
 
-    def advance(amount: int) -> None:
-        nonlocal done, last
-        done += amount
-        if time.monotonic() - last > _LOG_SECONDS:
-            last = time.monotonic()
-            print(f"{title}: {done} of {total}", file=sys.stderr, flush=True)
 
-    return advance
+def end_progress() -> None:
+    """Stop showing progress early, because the result is about to be printed."""
+    if (display := _DISPLAY.get()) is not None:
+        display.end()
