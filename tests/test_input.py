@@ -31,6 +31,7 @@ from references import pyhf_z0
 
 import pyhf_asymz as az
 from pyhf_asymz import limits
+from pyhf_asymz.workspace import parser, reader
 
 GOOD = workspace(
     [LUMI],
@@ -249,3 +250,32 @@ def test_oversized_input_is_refused_under_a_memory_cap(save, tmp_path):
         command = [*capped, sys.executable, "-m", "pyhf_asymz", "significance", *arguments]
         result = subprocess.run(command, capture_output=True, text=True)
         assert result.returncode == 2 and "exceed the limit" in result.stderr, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "quick"),
+    [
+        ('{"a": [1, -0, -0.0, 0.1, 1E2, 5e-324], "b: e+jets": "\\u00e9:", "c" : null}', True),
+        ('{"a": 1, "a": 2}', False),
+        ('{"a": 1, "a": "\\u003a"}', False),
+        ('{"a": [100000000000000000000, -9223372036854775809]}', False),
+        ('{"a": [NaN, Infinity, 1e400]}', False),
+        ('{"a": "\\ud800"}', False),
+        ("\ufeff{}", False),
+        ("[1,]", False),
+        ("[" * 300 + "]" * 300, False),
+    ],
+    ids=lambda _: "",
+)
+def test_the_quick_parser_changes_nothing(text, quick, save):
+    pytest.importorskip("orjson")
+
+    def outcome(content):
+        try:
+            return repr(reader.load(save(content), "a file"))
+        except az.InputError as error:
+            return str(error)
+
+    padded = text.encode() + b" " * 50_000
+    assert (parser._parse_quickly(padded) is not None) == quick
+    assert outcome(padded) == outcome(text.encode())

@@ -3,6 +3,7 @@ import json
 
 import jsonpatch
 import pyhf
+import pyhf.cli
 import pytest
 from builders import (
     DILEPTON,
@@ -10,7 +11,9 @@ from builders import (
     random_workspace,
     sample,
     shapesys,
+    workspace,
 )
+from click.testing import CliRunner
 from pytest import approx
 
 import pyhf_asymz as az
@@ -90,3 +93,66 @@ def test_a_patch_name_is_needed_and_suggested():
         az.significance(BACKGROUND, patchset=PATCHSET)
     with pytest.raises(az.InputError, match="Did you mean 'chargino_400_100'"):
         az.significance(BACKGROUND, patchset=PATCHSET, patch_name="chargino-400-100")
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("ERJR_200_100", "Did you mean 'ERJR_200p0_100p0'"),
+        ("erjr 62.5 0", "Did you mean 'ERJR_62p5_0p0'"),
+        ("ERJR_205_100", "The nearest point is 'ERJR_200p0_100p0'"),
+    ],
+)
+def test_patch_names_are_matched_on_their_numbers(name, words):
+    names = ["ERJR_250p0_190p0", "ERJR_200p0_100p0", "ERJR_200p0_10p0", "ERJR_62p5_0p0"]
+    entries = [{"metadata": {"name": each, "values": [each]}, "patch": []} for each in names]
+    patchset = {"metadata": {"labels": ["x"], "digests": {"md5": ""}}, "patches": entries}
+    with pytest.raises(az.InputError, match=words):
+        az.significance(BACKGROUND, patchset=patchset, patch_name=name)
+
+
+def test_a_patch_that_pyhf_extracts_with_its_metadata(tmp_path):
+    path = tmp_path / "signal.json"
+    arguments = [PATCHSET, "--name", POINT["patch_name"], "--with-metadata", "--output-file", path]
+    CliRunner().invoke(pyhf.cli.cli, ["patchset", "extract", *map(str, arguments)])
+    extracted, expected = json.loads(path.read_text()), az.significance(BACKGROUND, **POINT).z0
+    for patches in (path, extracted, [extracted]):
+        assert az.significance(BACKGROUND, patches=patches).z0 == expected
+    with pytest.raises(az.InputError, match="this is a patch, not a workspace"):
+        az.significance(path)
+
+
+@pytest.mark.parametrize(
+    ("operation", "warns"),
+    [
+        ({"op": "replace", "path": "/channels/0/samples/01/data/0", "value": 50}, True),
+        ({"op": "replace", "path": "/channels/0/samples/1/data/0", "value": 50}, False),
+        ({"op": "test", "path": "/channels/0/samples/0/data", "value": [True]}, True),
+        ({"op": "test", "path": "/channels/0/samples/0/data", "value": [1]}, False),
+        ({"op": "test", "path": "/parameters/0", "value": {"name": "mu", "fixed": 0}}, True),
+        ({"op": "test", "path": "/parameters/0/fixed", "value": False}, False),
+    ],
+)
+def test_what_rfc_6902_forbids_is_applied_with_a_warning(operation, warns):
+    document = counting(1, 50, parameters=[{"name": "mu", "fixed": False}])
+    result = az.significance(document, patches=[operation])
+    assert result.z0 == approx(az.formulas.known_background(1, 50))
+    assert [notice.code for notice in result.warnings] == ["nonstandard-patch"] * warns
+
+
+@pytest.mark.parametrize("version", ["1.0.0", "2.0.0", 1])
+def test_a_patchset_of_an_unknown_version_warns(version):
+    patchset = json.loads(PATCHSET.read_text()) | {"version": version}
+    result = az.significance(BACKGROUND, **POINT | {"patchset": patchset})
+    assert ("patchset-version" in {n.code for n in result.warnings}) == (version != "1.0.0")
+
+
+@pytest.mark.parametrize("position", ["0", "-"])
+@pytest.mark.parametrize("added", [1, 2])
+def test_a_patchs_sample_of_the_wrong_length_is_blamed(position, added):
+    patch = [
+        {"op": "add", "path": f"/channels/0/samples/{position}", "value": sample(f"s{i}", [1, 2])}
+        for i in range(added)
+    ]
+    with pytest.raises(az.InputError, match=r"'s0', data has length 2, but the channel has 1 bin"):
+        az.significance(workspace(SR=[sample("bkg", 50)]), patches=patch)

@@ -6,7 +6,9 @@ are sorted by name, as in pyhf, so their order in the file has no effect.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -15,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz import limits
-from pyhf_asymz.arrays import Array, offsets, runs
+from pyhf_asymz.arrays import Array, runs
 from pyhf_asymz.errors import InputError, UnmatchedOption, suggestion
 from pyhf_asymz.spelling import option
 from pyhf_asymz.workspace import expect
@@ -32,15 +34,19 @@ class Channels:
 
     @cached_property
     def bin_starts(self) -> Array:
-        return offsets(self.sizes)
+        return self.sizes.cumsum() - self.sizes
 
     @cached_property
     def bin_channel(self) -> Array:
-        return np.repeat(np.arange(len(self.names)), self.sizes)
+        return np.arange(len(self.names)).repeat(self.sizes)
 
     @cached_property
     def row_sizes(self) -> Array:
         return self.sizes[self.row_channel]
+
+    @cached_property
+    def row_starts(self) -> Array:
+        return self.row_sizes.cumsum() - self.row_sizes
 
     @cached_property
     def cell_bin(self) -> Array:
@@ -48,7 +54,7 @@ class Channels:
 
     def cells(self, rows: Array) -> Array:
         """The cells of these rows, end to end."""
-        return runs(offsets(self.row_sizes)[rows], self.row_sizes[rows])
+        return runs(self.row_starts[rows], self.row_sizes[rows]) if len(rows) else rows
 
     def locate(self, index: int) -> tuple[str, int]:
         """A bin's channel, and its number there."""
@@ -104,7 +110,7 @@ def names_matching(pattern: str, names: Sequence[str]) -> list[int]:
     return [index for index, name in enumerate(names) if fnmatchcase(name, pattern)]
 
 
-def read_channels(entries: Any) -> tuple[Channels, Array, list[Any]]:
+def read_channels(entries: Any, unpatched: Any = None) -> tuple[Channels, Array, list[Any]]:
     """The layout, the nominal yield of each cell, and each row's unchecked modifiers."""
     channels = expect.named(expect.a_list(entries, "'channels'"), "channel", ("name", "samples"))
     names = sorted(channels)
@@ -115,14 +121,31 @@ def read_channels(entries: Any) -> tuple[Channels, Array, list[Any]]:
         place = f"channel {name!r}, "
         listed = expect.a_list(channels[name]["samples"], f"{place}'samples'")
         samples = expect.named(listed, "sample", ("name", "data", "modifiers"), place)
-        first = listed[0]
-        sizes.append(len(expect.a_list(first["data"], f"{place}sample {first['name']!r}, data")))
+        lengths = [
+            len(data)
+            if type(data := sample["data"]) is list and data
+            else len(expect.a_list(data, f"{place}sample {sample['name']!r}, data"))
+            for sample in listed
+        ]
+        sizes.append(lengths[0] if len(set(lengths)) == 1 else _meant(lengths, name, unpatched))
         rows += [samples[sample] for sample in sorted(samples)]
         row_channel += [index] * len(samples)
     limits.enforce(sum(sizes), limits.BINS, "bins", "Merge bins, or split the workspace.")
 
     layout = Channels(names, np.array(sizes), np.array(row_channel), [r["name"] for r in rows])
     nominal = expect.bin_values(
-        [row["data"] for row in rows], layout.row_sizes, lambda i: f"{layout.row_place(i)}, data"
+        [row["data"] for row in rows],
+        [sizes[index] for index in row_channel],
+        lambda row: f"{layout.row_place(row)}, data",
     )
     return layout, nominal, [row["modifiers"] for row in rows]
+
+
+def _meant(lengths: list[int], name: str, unpatched: Any) -> int:
+    """Which of its samples' lengths a channel has: the one before any patch, or the commonest."""
+    with suppress(LookupError, TypeError):
+        for channel in unpatched["channels"]:
+            before = [len(sample["data"]) for sample in channel["samples"]]
+            if channel["name"] == name and set(before) & set(lengths):
+                lengths = [size for size in before if size in lengths]
+    return Counter(lengths).most_common(1)[0][0]

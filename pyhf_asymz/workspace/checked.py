@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 from pyhf_asymz.arrays import Array
@@ -11,41 +11,34 @@ from pyhf_asymz.errors import InputError, Notice, inside
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
 from pyhf_asymz.workspace import expect, from_model, measurement
-from pyhf_asymz.workspace.channels import Channels, read_channels
+from pyhf_asymz.workspace.cautions import ignored_uncertainties
+from pyhf_asymz.workspace.channels import read_channels
 from pyhf_asymz.workspace.correlations import Correlation, read_correlations
-from pyhf_asymz.workspace.from_model import ModelKeywords
-from pyhf_asymz.workspace.measurement import Entries
-from pyhf_asymz.workspace.modifiers import Modifiers, read_modifiers
-from pyhf_asymz.workspace.observations import blinded_bins, read_observations
-from pyhf_asymz.workspace.parameters import Parameters, default_parameters
-from pyhf_asymz.workspace.patches import apply_patch, read_patch
-from pyhf_asymz.workspace.patchset import is_patchset, patchset_usage, read_patchset
+from pyhf_asymz.workspace.measurement import Entries, Measurement
+from pyhf_asymz.workspace.modifiers import read_modifiers
+from pyhf_asymz.workspace.observations import read_observations
+from pyhf_asymz.workspace.parameters import Parameters, Tables, default_parameters
+from pyhf_asymz.workspace.poi import find_poi
 from pyhf_asymz.workspace.pyhf_order import PyhfOrder
-from pyhf_asymz.workspace.reader import load
+from pyhf_asymz.workspace.raw import RawWorkspace, apply_patches, read_source, with_correlations
+from pyhf_asymz.workspace.verification import verify_model
 
+__all__ = [
+    "CheckedWorkspace",
+    "RawWorkspace",
+    "apply_patches",
+    "check_background",
+    "check_workspace",
+    "open_source",
+    "with_correlations",
+]
+
+_MODEL = "the pyhf.Model"
 _OPTIONAL_KEYS = ("measurements", "observations", "version", "parameters", "correlations")
 
 
 @dataclass(frozen=True)
-class RawWorkspace:
-    """A workspace's JSON, with its name for messages and what a `pyhf.Model` adds to it."""
-
-    document: Any
-    label: str
-    keywords: ModelKeywords = field(default_factory=ModelKeywords)
-    live_settings: Entries = field(default_factory=dict)
-    correlations: tuple[Any, str] | None = None  # of the option, with their label
-    order: PyhfOrder | None = None  # of a pyhf.Model
-
-    def patched(self, patch: Any, label: str, settings: Settings) -> RawWorkspace:
-        """This source with one more patch."""
-        with inside(label):
-            document = apply_patch(self.document, read_patch(patch), settings.measurement)
-        return replace(self, document=document, label=f"{self.label} + {label}")
-
-
-@dataclass(frozen=True)
-class CheckedWorkspace:
+class CheckedWorkspace(Tables):
     """All that the likelihood needs, checked.
 
     `observations` are NaN in the bins that are `blinded` or have none. `observed_centres` are
@@ -53,11 +46,6 @@ class CheckedWorkspace:
     """
 
     source: RawWorkspace
-    channels: Channels
-    nominal: Array
-    modifiers: Modifiers
-    parameters: Parameters
-    components: dict[str, Array]
     parameter_settings: Entries
     measurement: str | None
     poi_name: str
@@ -71,54 +59,14 @@ class CheckedWorkspace:
 
 def open_source(source: Any, settings: Settings) -> RawWorkspace:
     """Read a path, `-`, a dict, a `pyhf.Workspace` or a `pyhf.Model`."""
-    return with_correlations(_open(source), settings)
-
-
-def with_correlations(source: RawWorkspace, settings: Settings) -> RawWorkspace:
-    """The source with the contents of the option `correlations`."""
-    given = settings.correlations
-    return replace(source, correlations=None if given is None else load(given, "the correlations"))
-
-
-def _open(source: Any) -> RawWorkspace:
-    if from_model.is_model(source):
-        with inside("the pyhf.Model"):
-            keywords = from_model.model_keywords(source)
+    if not from_model.is_model(source):
+        return with_correlations(read_source(source), settings)
+    with inside(_MODEL):
+        keywords, order = from_model.model_keywords(source), PyhfOrder.of(source)
         document, live = from_model.model_document(source), from_model.live_settings(source)
-        return RawWorkspace(document, "the pyhf.Model", keywords, live, order=PyhfOrder.of(source))
-    document, label = load(source, "the workspace")
-    with inside(label):
-        if is_patchset(document):
-            raise InputError(
-                "this is a patchset, not a workspace. Give the background-only workspace, "
-                f"and this file as {patchset_usage()}."
-            )
-        first = document[0] if isinstance(document, list) and document else None
-        if isinstance(first, Mapping) and "op" in first:
-            raise InputError(
-                "this is a patch, not a workspace. Give the background-only workspace, "
-                f"and this file with {option('patches')}."
-            )
-        if isinstance(document, Mapping) and "distributions" in document:
-            raise InputError("this is HS3 JSON. Export the model as pyhf JSON instead.")
-    return RawWorkspace(document, label)
-
-
-def apply_patches(source: RawWorkspace, settings: Settings) -> RawWorkspace:
-    """Apply the patchset's patch and then the plain ones, as the digest requires."""
-    if settings.patchset is not None:
-        document, label = load(settings.patchset, "the patchset")
-        with inside(label):
-            patchset = read_patchset(document)
-            point = patchset.point(settings.patch_name)
-            if settings.verify:
-                patchset.verify(source.document, source.label)
-        source = source.patched(point.patch, f"{label} [{point.name}]", settings)
-    elif settings.patch_name is not None:
-        raise InputError(f"{option('patch_name')} needs {option('patchset')}. Give both.")
-    for index, patch in enumerate(settings.patches):
-        source = source.patched(*load(patch, f"patch {index}"), settings)
-    return source
+        raw = RawWorkspace(document, _MODEL, keywords, live, order=order)
+        verify_model(source, order, lambda: _read(raw, None, [])[0])
+    return with_correlations(raw, settings)
 
 
 def _top_level(source: RawWorkspace) -> Mapping[str, Any]:
@@ -141,18 +89,6 @@ def _check_options(source: RawWorkspace, settings: Settings) -> None:
         )
 
 
-def _observed(
-    source: RawWorkspace, data: Any, channels: Channels, parameters: Parameters, blinded: Array
-) -> tuple[Array, Array]:
-    """The counts and the constraints' centres."""
-    entries, centres = source.document.get("observations", []), parameters.centre
-    if data is not None and source.order is not None:
-        main, auxiliary = source.order.split(data)
-        entries = source.order.observations(main)
-        centres = source.order.centres(auxiliary, parameters)
-    return read_observations(entries, channels, blinded), centres
-
-
 def check_background(source: RawWorkspace, settings: Settings) -> None:
     """Refuse once what no signal patch can be expected to mend. The POI may still be missing."""
     _check_options(source, settings)
@@ -165,55 +101,71 @@ def check_background(source: RawWorkspace, settings: Settings) -> None:
         measurement.choose_measurement(document, settings.measurement, [])
 
 
+def _read(
+    source: RawWorkspace, wanted: str | None, notices: list[Notice]
+) -> tuple[Tables, Measurement]:
+    """The arrays, with the settings of the measurement that is `wanted`."""
+    document = _top_level(source)
+    channels, nominal, modifier_lists = read_channels(document["channels"], source.unpatched)
+    modifiers = read_modifiers(modifier_lists, channels, notices)
+    chosen = measurement.choose_measurement(document, wanted, notices)
+    for key, live in source.live_settings.items():
+        chosen.entries[key] = chosen.entries.get(key, {}) | live
+    parameters, components = default_parameters(modifiers, channels, nominal)
+    measurement.apply_settings(parameters, chosen.entries, notices)
+    return Tables(channels, nominal, modifiers, parameters, components), chosen
+
+
 def check_workspace(source: RawWorkspace, settings: Settings) -> CheckedWorkspace:
     """Check a patched workspace, and choose its measurement, POI and correlations."""
     _check_options(source, settings)
-    notices: list[Notice] = []
+    notices = list(source.notices)
     with inside(source.label):
-        document = _top_level(source)
-        channels, nominal, modifier_lists = read_channels(document["channels"])
-        modifiers = read_modifiers(modifier_lists, channels, notices)
-        name, poi_name, entries = measurement.choose_measurement(
-            document, settings.measurement, notices
-        )
-        for key, live in source.live_settings.items():
-            entries[key] = entries.get(key, {}) | live
-        parameters, components = default_parameters(modifiers, channels, nominal)
-        measurement.apply_settings(parameters, entries, notices)
-        blinded = blinded_bins(settings.blind, channels)
-        observations, centres = _observed(source, settings.data, channels, parameters, blinded)
+        tables, chosen = _read(source, settings.measurement, notices)
+        parameters, poi_name = tables.parameters, chosen.poi
+        entries, centres = source.document.get("observations", []), parameters.centre
+        if settings.data is not None and source.order is not None:
+            main, auxiliary = source.order.split(settings.data)
+            entries = source.order.observations(main)
+            centres = source.order.centres(auxiliary, parameters)
+        observations, blinded = read_observations(entries, tables.channels, settings.blind)
+
         if settings.poi is not None:
             poi_name = settings.poi
         elif source.order is not None and not poi_name and "mu" in parameters.sets:
             poi_name = "mu"  # Only some releases of pyhf make this a model's default.
-        poi = measurement.find_poi(parameters, poi_name, asked_for=settings.poi is not None)
-        measurement.check_ranges(parameters, poi)
-
-    listed, label = document.get("correlations", []), source.label
-    if source.correlations is not None:
-        if "correlations" in document:
-            message = (
-                f"The workspace's own correlations are not used. {option('correlations')} "
-                "replaces them. Give only one of the two."
-            )
-            notices.append(Notice("correlations-replaced", message))
-        listed, label = source.correlations
-    with inside(label):
-        correlations = read_correlations(listed, parameters, poi)
+        poi = find_poi(parameters, poi_name, asked_for=settings.poi is not None)
+        if chosen.entries:  # The defaults are in range.
+            measurement.check_ranges(parameters, poi)
+        notices += ignored_uncertainties(tables, poi, settings.mask, chosen.held)
+    correlations = _correlations(source, parameters, poi, notices)
     return CheckedWorkspace(
-        source,
-        channels,
-        nominal,
-        modifiers,
-        parameters,
-        components,
-        entries,
-        name,
-        poi_name,
-        poi,
-        observations,
-        blinded,
-        centres,
-        correlations,
-        tuple(notices),
+        **vars(tables),
+        source=source,
+        parameter_settings=chosen.entries,
+        measurement=chosen.name,
+        poi_name=poi_name,
+        poi=poi,
+        observations=observations,
+        blinded=blinded,
+        observed_centres=centres,
+        correlations=correlations,
+        notices=tuple(notices),
     )
+
+
+def _correlations(
+    source: RawWorkspace, parameters: Parameters, poi: int, notices: list[Notice]
+) -> list[Correlation]:
+    own = "correlations" in source.document
+    if source.correlations is None and not own:
+        return []
+    if source.correlations is not None and own:
+        message = (
+            f"The workspace's own correlations are not used. {option('correlations')} "
+            "replaces them. Give only one of the two."
+        )
+        notices.append(Notice("correlations-replaced", message))
+    listed, label = source.correlations or (source.document["correlations"], source.label)
+    with inside(label):
+        return read_correlations(listed, parameters, poi)

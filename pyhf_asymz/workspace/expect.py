@@ -9,18 +9,21 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from itertools import chain
+from functools import reduce
 from numbers import Real
-from operator import itemgetter
+from operator import iadd, itemgetter
 from typing import Any
 
 import numpy as np
 
 from pyhf_asymz import limits
-from pyhf_asymz.arrays import Array, first_true, offsets
+from pyhf_asymz.arrays import Array, offsets
 from pyhf_asymz.errors import InputError, suggestion
 
 Place = Callable[[int], str]
+_PLAIN_NUMBERS = frozenset((float, int))
+# Up to this many values, a loop in Python is quicker than a call of NumPy.
+_FEW = 50
 
 
 def at(place: str) -> Place:
@@ -47,13 +50,13 @@ def an_object(
     value: Any, place: str, required: Sequence[str], optional: Sequence[str] | None = ()
 ) -> Mapping[str, Any]:
     """An object with these keys. `optional=None` allows any others."""
-    if not isinstance(value, Mapping):
+    if not isinstance(value, (dict, Mapping)):
         keys = ", ".join(map(repr, required))
         raise InputError(f"{place} must be an object with {keys}, not {describe(value)}.")
     if optional is not None:
-        known = [*required, *optional]
         for key in value:
-            if key not in known:
+            if key not in required and key not in optional:
+                known = [*required, *optional]
                 raise InputError(f"{place} has an unknown key {key!r}. {suggestion(key, known)}")
     for key in required:
         if key not in value:
@@ -74,11 +77,19 @@ def a_list(value: Any, place: str, *, empty: bool = False) -> list[Any]:
 
 def a_string(value: Any, place: str) -> str:
     """A string."""
-    return strings([value], at(place))[0]
+    return value if type(value) is str and value.isascii() else strings([value], at(place))[0]
 
 
 def named(items: list[Any], what: str, keys: Sequence[str], place: str = "") -> dict[str, Any]:
     """Objects by their names, which must differ."""
+    try:
+        expected = set(keys)
+        sound = {item["name"]: item for item in items if item.keys() == expected}
+        "".join(sound).encode()
+        if len(sound) == len(items):
+            return sound
+    except (AttributeError, TypeError, UnicodeError):
+        pass
     place_of = entry_place(items, at(place + what))
     names = strings(columns(items, keys, place_of)[0], lambda i: f"the name of {place_of(i)}")
     by_name: dict[str, Any] = {}
@@ -105,7 +116,7 @@ def entry_place(items: Sequence[Any], what: Place) -> Place:
 def columns(objects: Sequence[Any], keys: Sequence[str], place: Place) -> list[list[Any]]:
     """For each key, its values in objects that have exactly these keys."""
     with suppress(TypeError, LookupError, ValueError):
-        if set(map(len, objects)) <= {len(keys)}:
+        if sum(map(len, objects)) == len(keys) * len(objects):
             return [list(map(itemgetter(key), objects)) for key in keys]
     checked = [an_object(item, place(index), keys) for index, item in enumerate(objects)]
     return [[item[key] for item in checked] for key in keys]
@@ -125,11 +136,14 @@ def strings(values: list[Any], place: Place) -> list[str]:
 def numbers(values: list[Any], place: Place, *, unbounded: bool = False) -> Array:
     """Finite numbers. With `unbounded`, infinities pass too."""
     largest = np.inf if unbounded else limits.MAGNITUDE
-    if set(map(type, values)) <= {float, int}:
-        with suppress(OverflowError):
-            array = np.array(values, float)
-            if (np.abs(array) <= largest).all():
+    if _PLAIN_NUMBERS.issuperset(map(type, values)):
+        try:
+            array = np.fromiter(values, float, len(values))
+            # Either is NaN if any value is.
+            if (sum(map(abs, values)) if len(values) < _FEW else np.abs(array).max()) <= largest:
                 return array
+        except OverflowError:
+            pass
     for index, value in enumerate(values):
         remedy = "Write a plain number, with no quotes."
         if isinstance(value, Real) and not isinstance(value, bool):
@@ -141,20 +155,25 @@ def numbers(values: list[Any], place: Place, *, unbounded: bool = False) -> Arra
     return np.array(values, float)
 
 
-def bin_values(lists: list[Any], sizes: Array, place: Place) -> Array:
+def joined(lists: list[list[Any]]) -> list[Any]:
+    """Lists end to end, in half the time that `itertools.chain` takes."""
+    return reduce(iadd, lists, [])
+
+
+def bin_values(lists: list[Any], sizes: list[int], place: Place) -> Array:
     """Lists with one number for each bin of their channel, end to end."""
     if not set(map(type, lists)) <= {list}:
         lists = [a_list(item, place(index)) for index, item in enumerate(lists)]
-    lengths = np.fromiter(map(len, lists), int, len(lists))
-    if (index := first_true(lengths != sizes)) is not None:
+    if (lengths := list(map(len, lists))) != sizes:
+        index = next(at for at, size in enumerate(sizes) if lengths[at] != size)
         raise InputError(
             f"{place(index)} has length {lengths[index]}, but the channel has "
-            f"{sizes[index]} bin{'s' * int(sizes[index] != 1)}. Give one value for each bin."
+            f"{sizes[index]} bin{'s' * (sizes[index] != 1)}. Give one value for each bin."
         )
 
     def bin_place(position: int) -> str:
-        starts = offsets(sizes)
+        starts = offsets(np.array(sizes))
         index = int(np.searchsorted(starts, position, "right")) - 1
         return f"{place(index)}, bin {position - starts[index]}"
 
-    return numbers(list(chain.from_iterable(lists)), bin_place)
+    return numbers(joined(lists), bin_place)

@@ -1,16 +1,16 @@
-"""The measurement: its parameter of interest, and its settings for the parameters."""
+"""The measurement, and its settings for the parameters."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyhf_asymz.arrays import Array, first_true
-from pyhf_asymz.errors import InputError, MissingPoi, Notice, closest, listing, suggestion
+from pyhf_asymz.errors import InputError, Notice, listing, suggestion
 from pyhf_asymz.spelling import option
-from pyhf_asymz.workspace import expect
+from pyhf_asymz.workspace import cautions, expect
 from pyhf_asymz.workspace.parameters import ALPHAS, Parameters
 
 _LISTS = ("inits", "bounds", "auxdata", "sigmas", "factors")
@@ -20,19 +20,30 @@ _CONSTRAINT_KEYS = {
     "staterror": ("auxdata", "sigmas"),
     "shapesys": ("auxdata", "factors"),
 }
-# How alike two names must be for one to pass as a slip for the other.
-_TYPO, _TYPO_IN_A_FILE = 0.8, 0.93
 Entries = dict[str, dict[str, Any]]
+
+
+class Measurement(NamedTuple):
+    """`entries` has the checked settings by name, and `held` the names that they fix."""
+
+    name: str | None
+    poi: str
+    entries: Entries
+    held: list[str]
+
+
+def _measurement(name: str | None, poi: str, entries: Entries) -> Measurement:
+    return Measurement(name, poi, entries, [key for key in entries if entries[key].get("fixed")])
 
 
 def choose_measurement(
     document: Mapping[str, Any], wanted: str | None, notices: list[Notice]
-) -> tuple[str | None, str, Entries]:
-    """The name, POI and checked parameter settings of the measurement to use."""
+) -> Measurement:
+    """Check all measurements, and give the one to use."""
     if "measurements" not in document:
         if wanted is not None:
             raise InputError(f"it has no measurements, so drop {option('measurement', wanted)}.")
-        return None, "mu", _read_entries(document.get("parameters", []), "")
+        return _measurement(None, "mu", _read_entries(document.get("parameters", []), ""))
     if "parameters" in document:
         raise InputError(
             "it has 'parameters' beside 'measurements'. Move them into a measurement's 'config'."
@@ -55,7 +66,7 @@ def choose_measurement(
             notices.append(Notice("several-measurements", message))
     elif wanted not in found:
         raise InputError(f"there is no measurement {wanted!r}. {suggestion(wanted, found)}")
-    return wanted, *found[wanted]
+    return _measurement(wanted, *found[wanted])
 
 
 def _read_entries(listed: Any, owner: str) -> Entries:
@@ -92,27 +103,14 @@ def apply_settings(parameters: Parameters, entries: Entries, notices: list[Notic
     """Overwrite the defaults in freshly made `parameters`."""
     if parameters.set_kind.get("lumi") == "lumi":
         _check_lumi(entries.get("lumi", {}))
+    if not entries:
+        return
     empty = parameters.fixed.copy()
     for name, entry in entries.items():
         if name in parameters.sets:
             _apply(parameters, name, entry)
-
-    if unused := [name for name in entries if name not in parameters.sets]:
-        close = closest(unused[0], parameters.sets, 0.8)
-        message = (
-            f"The measurement has settings for {listing(map(repr, unused))}, but no modifier "
-            f"has such a name, so they are ignored."
-        )
-        notices.append(
-            Notice("unused-setting", message + f" Did you mean {close!r}?" * bool(close))
-        )
-    if (freed := np.flatnonzero(empty & ~parameters.fixed)).size:
-        message = (
-            f'"fixed": false frees {listing(parameters.names[i] for i in freed)}, whose bins '
-            "have no yield or no uncertainty. As in pyhf, they float with a placeholder "
-            "constraint of 100 %. Remove the setting if that is not meant."
-        )
-        notices.append(Notice("freed-empty-bins", message))
+    notices += cautions.misspelt_settings(entries, parameters)
+    notices += cautions.freed_empty_bins(empty, parameters)
 
 
 def _check_lumi(entry: dict[str, Any]) -> None:
@@ -179,50 +177,3 @@ def check_ranges(parameters: Parameters, poi: int) -> None:
             f"its bounds [{lower[index]:g}, {upper[index]:g}]. Change its {source!r} or "
             "'bounds' in the measurement."
         )
-
-
-def find_poi(parameters: Parameters, name: str, *, asked_for: bool) -> int:
-    """The index of the parameter of interest, which must be free to be 0."""
-    if name not in parameters.sets:
-        fault = f"no sample has the POI {name!r} as a modifier" if name else "it names no POI"
-        raise MissingPoi(
-            f"{fault}. If this is a background-only workspace, add a signal patch with "
-            f"{option('patches')} or {option('patchset')}. Otherwise name the signal strength "
-            f"with {option('poi')}. {_poi_hint(parameters, name, asked_for)}".rstrip()
-        )
-    where = parameters.sets[name]
-    index, size = where.start, where.stop - where.start
-    if size > 1:
-        raise InputError(
-            f"the POI {name!r} has {size} components. Choose a single one with {option('poi')}."
-        )
-    if parameters.fixed[index]:
-        raise InputError(
-            f'the POI {name!r} is fixed. Remove its "fixed": true, or use {option("poi")}.'
-        )
-    lower, upper = parameters.lower[index], parameters.upper[index]
-    if not lower <= 0 < upper or parameters.set_kind[name] == "shapesys":
-        raise InputError(
-            f"the POI {name!r} has the bounds [{lower:g}, {upper:g}], but a discovery test needs "
-            f"it at 0 and above. Change its 'bounds' in the measurement, or use {option('poi')}."
-        )
-    return int(index)
-
-
-def _poi_hint(parameters: Parameters, name: str, asked_for: bool) -> str:
-    """Backgrounds have factors named much like the signal's, and such a POI gives a false Z0."""
-    factors = [key for key, kind in parameters.set_kind.items() if kind == "normfactor"]
-    if not factors:
-        return "It has no normfactor yet."
-    # mu_tt is another process than mu_ttH, and no slip for it.
-    unrelated = [key for key in factors if not (key.startswith(name) or name.startswith(key))]
-    close = next((key for key in factors if _letters(key) == _letters(name)), None)
-    close = close or closest(name, unrelated, _TYPO if asked_for else _TYPO_IN_A_FILE)
-    if close:
-        return f"Did you mean {close!r}?"
-    listed = f"Its normfactors are {listing(map(repr, factors), 8)}."
-    return listed if asked_for or not name else ""
-
-
-def _letters(name: str) -> list[str]:
-    return sorted(filter(str.isalnum, name.casefold()))

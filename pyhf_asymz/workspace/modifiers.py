@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, first_true
+from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import InputError, Notice, listing, suggestion
 from pyhf_asymz.workspace import expect
 from pyhf_asymz.workspace.channels import Channels
@@ -29,6 +29,13 @@ class Uses:
     data: tuple[Array, ...]
 
 
+_DATA_COLUMNS = {"histosys": 2, "normsys": 2, "shapesys": 1, "staterror": 1}
+_UNUSED = {
+    kind: Uses(np.empty(0, int), np.empty(0, int), (np.empty(0),) * _DATA_COLUMNS.get(kind, 0))
+    for kind in KINDS
+}
+
+
 @dataclass(frozen=True)
 class Modifiers:
     """The sorted modifier names, and their uses by type."""
@@ -45,61 +52,74 @@ def read_modifiers(lists: list[Any], channels: Channels, notices: list[Notice]) 
         else expect.a_list(item, f"{channels.row_place(row)}, 'modifiers'", empty=True)
         for row, item in enumerate(lists)
     ]
-    flat = list(chain.from_iterable(lists))
-    rows = np.repeat(np.arange(len(lists)), list(map(len, lists)))
+    flat = expect.joined(lists)
+    rows = np.arange(len(lists)).repeat(list(map(len, lists)))
     place = expect.entry_place(flat, lambda i: f"{channels.row_place(rows[i])}, modifier")
 
     labels, types, data = expect.columns(flat, ("name", "type", "data"), place)
     names = sorted(set(expect.strings(labels, lambda i: f"the name of {place(i)}")))
-    name_ids = _positions(labels, names)
-    kinds = _positions(expect.strings(types, lambda i: f"the type of {place(i)}"), list(KINDS))
-    if (index := first_true(kinds < 0)) is not None:
-        raise InputError(
-            f"{place(index)} has the type {types[index]!r}. Custom modifiers are not "
-            f"supported, only pyhf's seven types. {suggestion(types[index], KINDS)}"
-        )
-
+    name_ids, kinds = _positions(labels, names), _kinds(types, place)
     key = (kinds * len(lists) + rows) * len(names) + name_ids
     order = _without_repeats(key, data, place, notices)
-    uses = {}
-    for number, kind in enumerate(KINDS):
-        chosen = order[kinds[order] == number]
-        values = _read_data(kind, chosen, data, channels.row_sizes[rows[chosen]], place)
-        uses[kind] = Uses(rows[chosen], name_ids[chosen], values)
-    for index in order[kinds[order] == KINDS.index("lumi")].tolist():
-        if labels[index] != "lumi":
-            raise InputError(f"{place(index)} has the type 'lumi', so it must be named 'lumi'.")
+
+    uses, start = _UNUSED.copy(), 0
+    for kind, count in zip(KINDS, np.bincount(kinds[order]).tolist(), strict=False):
+        if count:
+            chosen, start = order[start : start + count], start + count
+            values = _read_data(kind, chosen, data, channels.row_sizes[rows[chosen]], place)
+            uses[kind] = Uses(rows[chosen], name_ids[chosen], values)
+            for index in chosen.tolist() if kind == "lumi" else ():
+                if labels[index] != "lumi":
+                    raise InputError(
+                        f"{place(index)} has the type 'lumi', so it must be named 'lumi'."
+                    )
     return Modifiers(names, uses)
 
 
-def _positions(values: list[str], known: list[str]) -> Array:
+def _positions(values: list[str], known: Sequence[str]) -> Array:
     position = {name: index for index, name in enumerate(known)}
-    return np.fromiter(map(position.get, values, repeat(-1)), int, len(values))
+    return np.fromiter(map(position.__getitem__, values), int, len(values))
+
+
+def _kinds(types: list[Any], place: expect.Place) -> Array:
+    try:
+        return _positions(types, KINDS)
+    except (KeyError, TypeError):
+        expect.strings(types, lambda i: f"the type of {place(i)}")
+        index = next(at for at, kind in enumerate(types) if kind not in KINDS)
+        raise InputError(
+            f"{place(index)} has the type {types[index]!r}. Custom modifiers are not "
+            f"supported, only pyhf's seven types. {suggestion(types[index], KINDS)}"
+        ) from None
 
 
 def _without_repeats(
     key: Array, data: list[Any], place: expect.Place, notices: list[Notice]
 ) -> Array:
     """The order that sorts `key`, keeping one of each identical repeat as pyhf does."""
-    order = np.argsort(key, kind="stable")
-    repeats = np.flatnonzero(np.diff(key[order]) == 0)
+    order = key.argsort(kind="stable")
+    ordered = key[order]
+    (repeats,) = (ordered[1:] == ordered[:-1]).nonzero()
+    if not repeats.size:
+        return order
     for first, second in zip(order[repeats], order[repeats + 1], strict=True):
         if not np.array_equal(data[first], data[second]):
             raise InputError(
                 f"{place(first)} appears twice with different data, and pyhf would silently "
                 "keep the last. Remove or rename one."
             )
-    if repeats.size:
-        places = listing((f"({place(index)})" for index in order[repeats]), 3)
-        message = f"Listed twice but applied once, as in pyhf: {places}. Remove the copy."
-        notices.append(Notice("duplicate-modifier", message))
+    places = listing((f"({place(index)})" for index in order[repeats]), 3)
+    message = (
+        f"A modifier is listed twice but applied once, as in pyhf. See {places}. Remove the copy."
+    )
+    notices.append(Notice("duplicate-modifier", message))
     return np.delete(order, repeats)
 
 
 def _read_data(
     kind: str, chosen: Array, data: list[Any], sizes: Array, place: expect.Place
 ) -> tuple[Array, ...]:
-    values = list(map(data.__getitem__, chosen.tolist()))
+    values = [data[index] for index in chosen.tolist()]
 
     def part(key: str) -> expect.Place:
         return lambda index: f"{place(chosen[index])} ({kind}), {key}"
@@ -110,11 +130,11 @@ def _read_data(
     if kind == "histosys":
         hi, lo = expect.columns(values, ("hi_data", "lo_data"), part("data"))
         return (
-            expect.bin_values(hi, sizes, part("hi_data")),
-            expect.bin_values(lo, sizes, part("lo_data")),
+            expect.bin_values(hi, sizes.tolist(), part("hi_data")),
+            expect.bin_values(lo, sizes.tolist(), part("lo_data")),
         )
     if kind in ("shapesys", "staterror"):
-        return (expect.bin_values(values, sizes, part("data")),)
+        return (expect.bin_values(values, sizes.tolist(), part("data")),)
     for index, value in enumerate(values):
         if value is not None:
             raise InputError(

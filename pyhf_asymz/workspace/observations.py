@@ -11,13 +11,12 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.workspace import expect
 from pyhf_asymz.workspace.channels import Channels
 
+_KEYS = "name", "data"
 
-def blinded_bins(patterns: Sequence[str], channels: Channels) -> Array:
-    """Which bins belong to the channels that these names or patterns select."""
-    chosen = np.zeros(len(channels.names), bool)
-    for pattern in patterns:
-        chosen[channels.matching(pattern, "blind")] = True
-    return chosen[channels.bin_channel]
+
+def blinded_channels(patterns: Sequence[str], channels: Channels) -> set[str]:
+    """The channels that these names or patterns select."""
+    return {channels.names[at] for each in patterns for at in channels.matching(each, "blind")}
 
 
 def visible(entries: Any, hidden: Collection[str]) -> list[Any]:
@@ -25,23 +24,22 @@ def visible(entries: Any, hidden: Collection[str]) -> list[Any]:
     return [
         entry
         for entry in expect.a_list(entries, "'observations'", empty=True)
-        if not isinstance(entry, Mapping) or str(entry.get("name")) not in hidden
+        if not (hidden and isinstance(entry, Mapping) and str(entry.get("name")) in hidden)
     ]
 
 
-def read_observations(entries: Any, channels: Channels, blinded: Array) -> Array:
-    """The observed count in each bin, NaN where it is blinded or the workspace has none."""
-    hidden = {channels.names[index] for index in channels.bin_channel[blinded]}
-    listed = visible(entries, hidden)
-    counts = np.full(len(blinded), np.nan)
-    position = {name: index for index, name in enumerate(channels.names)}
-    for name, entry in expect.named(listed, "observation", ("name", "data")).items():
+def read_observations(
+    entries: Any, channels: Channels, blind: Sequence[str]
+) -> tuple[Array, Array]:
+    """The count in each bin, NaN where it is blinded or there is none, and the blinded bins."""
+    hidden = blinded_channels(blind, channels)
+    sizes = dict(zip(channels.names, channels.sizes.tolist(), strict=True))
+    counts = {}
+    for name, entry in expect.named(visible(entries, hidden), "observation", _KEYS).items():
         place = f"the observation of channel {name!r}"
         data = expect.a_list(entry["data"], place)
         # A patch that removes a channel leaves its observation behind.
-        size = channels.sizes[position[name]] if name in position else len(data)
-        values = expect.bin_values([data], np.array([size]), expect.at(place))
-        if name in position:
-            start = channels.bin_starts[position[name]]
-            counts[start : start + size] = values
-    return counts
+        counts[name] = expect.bin_values([data], [sizes.get(name, len(data))], expect.at(place))
+    pieces = [counts[name] if name in counts else [np.nan] * size for name, size in sizes.items()]
+    blinded = np.array([name in hidden for name in sizes]).repeat(channels.sizes)
+    return np.concatenate(pieces), blinded

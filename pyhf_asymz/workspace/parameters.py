@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
 from pyhf_asymz import limits
-from pyhf_asymz.arrays import Array, first_true, marked, offsets, runs
+from pyhf_asymz.arrays import Array, first_true, runs
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.workspace.channels import Channels
 from pyhf_asymz.workspace.modifiers import KINDS, Modifiers, Uses
@@ -16,6 +17,7 @@ from pyhf_asymz.workspace.modifiers import KINDS, Modifiers, Uses
 FREE, GAUSSIAN, POISSON = range(3)
 ALPHAS = ("histosys", "normsys")
 PER_BIN = ("shapefactor", "shapesys", "staterror")
+MC_ERRORS = ("shapesys", "staterror")
 
 # constraint, init, lower bound, upper bound
 DEFAULTS = {
@@ -27,6 +29,7 @@ DEFAULTS = {
     "shapesys": (POISSON, 1.0, 1e-10, 10.0),
     "staterror": (GAUSSIAN, 1.0, 1e-10, 10.0),
 }
+_DEFAULTS_BY_KIND = np.array([DEFAULTS[kind] for kind in KINDS]).T
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,20 @@ class Parameters:
         return np.array([kind in kinds for kind in KINDS])[self.kind]
 
 
+@dataclass(frozen=True)
+class Tables:
+    """A workspace's channels as arrays, with the parameters that act on them.
+
+    `components` has, by modifier type, the parameter behind each use (each cell, if per bin).
+    """
+
+    channels: Channels
+    nominal: Array
+    modifiers: Modifiers
+    parameters: Parameters
+    components: dict[str, Array]
+
+
 def standard_normals(size: int) -> Parameters:
     """Unnamed, unbounded systematics, for a model that comes from no workspace."""
     zeros, far = np.zeros(size), np.full(size, np.inf)
@@ -80,32 +97,33 @@ def default_parameters(
     modifiers: Modifiers, channels: Channels, nominal: Array
 ) -> tuple[Parameters, dict[str, Array]]:
     """The parameters, and by type the component behind each use (each cell, if per bin)."""
-    kind = _kind_of_each_name(modifiers, channels)
-    sizes = np.ones(len(kind), int)
-    first_component = {name: _lay_out(name, modifiers, channels, sizes) for name in PER_BIN}
-    limits.enforce(
-        int(sizes.sum()), limits.PARAMETERS, "parameters", "Merge bins, or prune modifiers."
-    )
-    starts = offsets(sizes)
+    names = modifiers.names
+    present = {kind: uses for kind, uses in modifiers.uses.items() if len(uses.rows)}
+    kind = _kind_of_each_name(present, names, channels)
+    sizes = [1] * len(names)
+    first_component = {
+        name: _lay_out(name, modifiers, channels, sizes) for name in PER_BIN if name in present
+    }
+    edges = [0, *accumulate(sizes)]
+    limits.enforce(edges[-1], limits.PARAMETERS, "parameters", "Merge bins, or prune modifiers.")
+    starts = np.array(edges)
     components = {name: starts[uses.name_ids] for name, uses in modifiers.uses.items()}
-    for name in PER_BIN:
-        lengths = channels.row_sizes[modifiers.uses[name].rows]
-        components[name] = runs(components[name] + first_component[name], lengths)
+    for name, first in first_component.items():
+        components[name] = runs(components[name] + first, channels.row_sizes[present[name].rows])
 
-    kinds = np.repeat(kind, sizes)
-    constraint, init, lower, upper = np.array([DEFAULTS[name] for name in KINDS])[kinds].T.copy()
+    kinds = kind.repeat(sizes)
+    constraint, init, lower, upper = _DEFAULTS_BY_KIND.take(kinds, axis=1)
     weight = (constraint != FREE).astype(float)
     fixed = np.zeros(len(kinds), bool)
-    for name in ("shapesys", "staterror"):
-        used, strength = _mc_weights(
-            name, modifiers.uses[name], components[name], channels, nominal
-        )
+    for name in present.keys() & MC_ERRORS:
+        used, total, variance = mc_sums(name, present[name], components[name], channels, nominal)
+        # Narrower than a double can resolve around 1, a constraint fixes its parameter.
+        valid = (total > 0) & (variance > 1e-32 * total**2)
         # pyhf keeps the parameter of an empty bin, fixed and with a placeholder width.
-        fixed[used] = strength == 0
-        weight[used] = np.where(strength == 0, 1.0, strength)
+        fixed[used] = ~valid
+        weight[used[valid]] = total[valid] ** 2 / variance[valid]
 
-    names = modifiers.names
-    sets = dict(zip(names, map(slice, starts.tolist(), (starts + sizes).tolist()), strict=True))
+    sets = dict(zip(names, map(slice, edges, edges[1:]), strict=True))
     set_kind = dict(zip(names, map(KINDS.__getitem__, kind.tolist()), strict=True))
     parameters = Parameters(
         sets,
@@ -122,43 +140,42 @@ def default_parameters(
     return parameters, components
 
 
-def _kind_of_each_name(modifiers: Modifiers, channels: Channels) -> Array:
-    kind = np.full(len(modifiers.names), -1)
-    for number, name in enumerate(KINDS):
-        uses = modifiers.uses[name]
+def _kind_of_each_name(present: dict[str, Uses], names: list[str], channels: Channels) -> Array:
+    kind = np.full(len(names), -1)
+    for name, uses in present.items():
         # Only a histosys and a normsys may share a parameter.
-        if (index := first_true((kind[uses.name_ids] >= 0) & (name not in ALPHAS))) is not None:
+        if name not in ALPHAS and (index := first_true(kind[uses.name_ids] >= 0)) is not None:
             name_id = uses.name_ids[index]
             raise InputError(
-                f"{channels.row_place(uses.rows[index])}, modifier {modifiers.names[name_id]!r} "
+                f"{channels.row_place(uses.rows[index])}, modifier {names[name_id]!r} "
                 f"is a {name}, but elsewhere that name is a {KINDS[kind[name_id]]}. Rename one."
             )
-        kind[uses.name_ids] = number
+        kind[uses.name_ids] = KINDS.index(name)
     return kind
 
 
-def _lay_out(kind: str, modifiers: Modifiers, channels: Channels, sizes: Array) -> Array:
+def _lay_out(kind: str, modifiers: Modifiers, channels: Channels, sizes: list[int]) -> list[int]:
     """Fill in the `sizes` of a per-bin type's sets, and say where in its set each use starts."""
-    uses = modifiers.uses[kind]
-    first = np.zeros(len(uses.rows), int)
+    uses, bins = modifiers.uses[kind], channels.sizes.tolist()
+    owners = list(
+        zip(uses.name_ids.tolist(), channels.row_channel[uses.rows].tolist(), strict=True)
+    )
     by_name: dict[int, dict[int, list[int]]] = {}
-    owners = zip(uses.name_ids.tolist(), channels.row_channel[uses.rows].tolist(), strict=True)
-    for index, (name_id, channel) in enumerate(owners):
-        by_name.setdefault(name_id, {}).setdefault(channel, []).append(index)
+    for (name_id, channel), row in zip(owners, uses.rows.tolist(), strict=True):
+        by_name.setdefault(name_id, {}).setdefault(channel, []).append(row)
 
+    first = {}
     for name_id, by_channel in by_name.items():
-        groups = [uses.rows[indices] for indices in by_channel.values()]
-        _check_sharing(kind, modifiers.names[name_id], groups, channels)
+        _check_sharing(kind, modifiers.names[name_id], list(by_channel.values()), channels)
         sizes[name_id] = 0
-        for channel, indices in by_channel.items():
+        for channel in by_channel:
             # A staterror has its own components in each channel; a shapefactor shares them.
-            start = sizes[name_id] if kind == "staterror" else 0
-            first[indices] = start
-            sizes[name_id] = start + channels.sizes[channel]
-    return first
+            first[name_id, channel] = start = sizes[name_id] if kind == "staterror" else 0
+            sizes[name_id] = start + bins[channel]
+    return [first[owner] for owner in owners]
 
 
-def _check_sharing(kind: str, name: str, groups: list[Array], channels: Channels) -> None:
+def _check_sharing(kind: str, name: str, groups: list[list[int]], channels: Channels) -> None:
     """`groups` holds the rows that carry this modifier, channel by channel."""
     if kind == "shapesys" and sum(map(len, groups)) > 1:
         one, other = np.concatenate(groups)[:2]
@@ -184,17 +201,13 @@ def _check_sharing(kind: str, name: str, groups: list[Array], channels: Channels
             )
 
 
-def _mc_weights(
+def mc_sums(
     kind: str, uses: Uses, components: Array, channels: Channels, nominal: Array
-) -> tuple[Array, Array]:
-    """The components of a shapesys or staterror, and (yield / uncertainty)² for each."""
+) -> tuple[Array, Array, Array]:
+    """The components of a shapesys or staterror, and the yield and the variance behind each."""
     (uncertainty,) = uses.data
     if kind == "shapesys":
         uncertainty = np.maximum(uncertainty, 0)
+    (used,) = np.bincount(components).nonzero()
     total = np.bincount(components, nominal[channels.cells(uses.rows)])
-    variance = np.bincount(components, uncertainty**2)
-    used = np.flatnonzero(marked(components, len(total)))
-    total, variance = total[used], variance[used]
-    # Narrower than a double can resolve around 1, a constraint fixes its parameter.
-    valid = (total > 0) & (variance > 1e-32 * total**2)
-    return used, np.where(valid, total**2, 0) / np.where(valid, variance, 1)
+    return used, total[used], np.bincount(components, uncertainty**2)[used]

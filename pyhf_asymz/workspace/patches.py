@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from pyhf_asymz import limits
-from pyhf_asymz.errors import InputError, suggestion
+from pyhf_asymz.errors import InputError, Notice, listing, suggestion
 from pyhf_asymz.workspace import expect
 from pyhf_asymz.workspace.patchset import patchset_usage
 
@@ -25,14 +25,25 @@ _OPERANDS = {
 }
 
 
+def unwrapped(document: Any) -> Any:
+    """The operations in a `JsonPatch` or in what `pyhf patchset extract --with-metadata` writes."""
+    if isinstance(document, Mapping) and document.keys() == {"metadata", "patch"}:
+        return document["patch"]
+    return getattr(document, "patch", document)
+
+
 def read_patch(document: Any) -> list[dict[str, Any]]:
-    """The checked operations of a patch, which may also be a `jsonpatch.JsonPatch`."""
-    document = getattr(document, "patch", document)
+    """The checked operations of a patch."""
+    document = unwrapped(document)
     if isinstance(document, Mapping) and "patches" in document:
         raise InputError(f"this is a patchset. Give it as {patchset_usage()}.")
     if isinstance(document, Mapping) and "channels" in document:
         raise InputError("this is a workspace, not a patch. A patch is a list of operations.")
-    operations = expect.a_list(document, "a patch", empty=True)
+    # A list of patches with their metadata looks like one patch, and acts like one.
+    operations = []
+    for entry in expect.a_list(document, "a patch", empty=True):
+        inner = unwrapped(entry)
+        operations += [entry] if inner is entry else expect.a_list(inner, "a patch", empty=True)
     for index, operation in enumerate(operations):
         place = f"operation {index}"
         expect.an_object(operation, place, ("op", "path"), None)
@@ -45,7 +56,12 @@ def read_patch(document: Any) -> list[dict[str, Any]]:
     return operations
 
 
-def apply_patch(document: Any, operations: list[dict[str, Any]], measurement: str | None) -> Any:
+def apply_patch(
+    document: Any,
+    operations: list[dict[str, Any]],
+    measurement: str | None,
+    notices: list[Notice] | None = None,
+) -> Any:
     """The patched document, which shares all that the patch leaves alone with the original."""
     editor = _Editor(document)
     for index, operation in enumerate(operations):
@@ -61,6 +77,13 @@ def apply_patch(document: Any, operations: list[dict[str, Any]], measurement: st
                 f"{misfit} Paths count positions, so use the workspace that the patch was made "
                 "for, neither sorted nor pruned."
             ) from None
+    if editor.liberties and notices is not None:
+        message = (
+            "A patch breaks the JSON Patch standard, but is applied all the same. It has "
+            f"{listing(dict.fromkeys(editor.liberties), 3)}. Tools that follow RFC 6902 refuse "
+            "that, so correct it."
+        )
+        notices.append(Notice("nonstandard-patch", message))
     return editor.holder[0]
 
 
@@ -73,6 +96,7 @@ class _Editor:
 
     def __init__(self, document: Any) -> None:
         self.holder = [document]
+        self.liberties: list[str] = []
         self._private: dict[int, Any] = {}
         self._copied = 0
 
@@ -92,6 +116,8 @@ class _Editor:
         if verb == "test":
             if _size(value) != _size(parent[key]) or parent[key] != value:
                 raise _Misfit(f"the value there is {expect.describe(parent[key])}.")
+            if _mixes_booleans_with_numbers(value, parent[key]):
+                self.liberties.append(f"a test of {path!r} that takes a boolean for a number")
         elif verb == "remove" and path:
             del parent[key]
         elif adding and isinstance(parent, list):
@@ -114,6 +140,8 @@ class _Editor:
                 node = parent[key] = dict(node) if isinstance(node, Mapping) else list(node)
                 self._private[id(node)] = node
             parent, key = node, _key(node, part, adding and depth == len(parts))
+            if isinstance(key, int) and part not in (str(key), "-"):
+                self.liberties.append(f"the position {part!r} for {key} in {pointer!r}")
         return parent, key
 
 
@@ -126,6 +154,15 @@ def _key(node: dict[str, Any] | list[Any], part: str, new: bool) -> str | int:
     if not 0 <= index < len(node) + new:
         raise _Misfit(f"a list of length {len(node)} has no position {part!r}.")
     return index
+
+
+def _mixes_booleans_with_numbers(one: Any, other: Any) -> bool:
+    """For values that are equal in Python, where True == 1."""
+    if isinstance(one, Mapping):
+        return any(_mixes_booleans_with_numbers(one[key], other[key]) for key in one)
+    if isinstance(one, list):
+        return any(map(_mixes_booleans_with_numbers, one, other))
+    return isinstance(one, bool) != isinstance(other, bool)
 
 
 def _pointer_keys(operation: Mapping[str, Any]) -> tuple[str, ...]:

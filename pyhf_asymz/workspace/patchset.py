@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import json
+import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pyhf_asymz.errors import InputError, listing, suggestion
+from pyhf_asymz.errors import InputError, Notice, closest, listing, suggestion
 from pyhf_asymz.spelling import command, on_command_line, option
 from pyhf_asymz.workspace import expect
+
+_VERSION = "1.0.0"
+_NUMBER = re.compile(r"(\d+(?:[p.]\d+)?)")
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Patchset:
     labels: tuple[str, ...]
     digests: Mapping[str, str]
     points: dict[str, SignalPoint]
+    notices: tuple[Notice, ...] = ()
 
     def point(self, name: str | None) -> SignalPoint:
         """The named point, or the only one."""
@@ -39,8 +45,22 @@ class Patchset:
                 f"({listing(self.points, 3)}), or run {command('scan')} on all of them."
             )
         if name not in self.points:
-            raise InputError(f"it has no patch {name!r}. {suggestion(name, self.points)}")
+            raise InputError(f"it has no patch {name!r}. {self._suggestion(name)}")
         return self.points[name]
+
+    def _suggestion(self, name: str) -> str:
+        """The numbers say which point is meant, however they are spelled."""
+        wanted = _numbers(name)
+        nearest: dict[float, list[str]] = {}
+        for point in self.points.values():
+            values = [value for value in point.values if not isinstance(value, str)]
+            for numbers in (_numbers(point.name), values):
+                if wanted and len(numbers) == len(wanted):
+                    nearest.setdefault(math.dist(wanted, numbers), []).append(point.name)
+        if not nearest:
+            return suggestion(name, self.points)
+        close = closest(name, nearest[min(nearest)], 0)
+        return f"Did you mean {close!r}?" if 0 in nearest else f"The nearest point is {close!r}."
 
     def verify(self, workspace: Any, label: str) -> None:
         """Refuse a workspace other than the one that the patches were made for."""
@@ -52,6 +72,10 @@ class Patchset:
                     f"but {label} has {found[:12]}.... Use the matching background-only file, "
                     f"or {option('verify', False)} if you know that the patches fit this one."
                 )
+
+
+def _numbers(name: str) -> list[float]:
+    return [float(text.replace("p", ".")) for text in _NUMBER.findall(name)]
 
 
 def digest(document: Any, algorithm: str = "sha256") -> str:
@@ -93,7 +117,8 @@ def read_patchset(document: Any) -> Patchset:
         )
     if not isinstance(document, Mapping):
         patches = [{"metadata": each.metadata, "patch": each.patch} for each in document.patches]
-        document = {"metadata": document.metadata, "patches": patches}
+        version = getattr(document, "version", None) or _VERSION
+        document = {"metadata": document.metadata, "patches": patches, "version": version}
     expect.an_object(document, "the patchset", ("metadata", "patches"), ("version",))
     metadata = expect.an_object(document["metadata"], "metadata", ("labels", "digests"), None)
     labels = expect.strings(expect.a_list(metadata["labels"], "labels"), expect.at("each label"))
@@ -106,7 +131,17 @@ def read_patchset(document: Any) -> Patchset:
         point = _read_point(entry, f"patch {index}", len(labels))
         if points.setdefault(point.name, point) is not point:
             raise InputError(f"two patches are named {point.name!r}. Rename one.")
-    return Patchset(tuple(labels), digests, points)
+    return Patchset(tuple(labels), digests, points, _version_notices(document))
+
+
+def _version_notices(document: Mapping[str, Any]) -> tuple[Notice, ...]:
+    if (version := document.get("version", _VERSION)) == _VERSION:
+        return ()
+    message = (
+        f"The patchset has an unknown version, and is read as {_VERSION}. Its 'version' is "
+        f"{expect.describe(version)}. Check that the patches mean the same in that format."
+    )
+    return (Notice("patchset-version", message),)
 
 
 def _read_point(entry: Any, place: str, size: int) -> SignalPoint:

@@ -1,22 +1,19 @@
-"""Bytes to JSON, for files as people save them."""
+"""From a path to its JSON, for files as people save them."""
 
 from __future__ import annotations
 
 import io
-import json
 import os
 import sys
 import zlib
-from collections import Counter
 from typing import IO, Any
-
-import numpy as np
 
 from pyhf_asymz import limits
 from pyhf_asymz.errors import InputError, closest, inside
 from pyhf_asymz.settings import is_path
+from pyhf_asymz.workspace.parser import parse
 
-_CHUNK, _CACHE_SIZED = 1 << 22, 1 << 16
+_CHUNK = 1 << 22
 _ARCHIVES = (b"PK\x03\x04", b"BZh", b"\xfd7zXZ")
 
 
@@ -30,10 +27,7 @@ def load(source: Any, role: str) -> tuple[Any, str]:
     label = "standard input" if path == "-" else path
     with inside(label):
         try:
-            raw = _unzip(_read(path))
-            text, most_keys = _decode(raw), _most_keys(raw)
-            del raw  # Parsing is the peak of memory.
-            return _parse(text, most_keys), label
+            return parse(_unzip(_read(path))), label
         except MemoryError:
             raise InputError(
                 "there is not enough memory to read it. Raise the memory limit or split the file."
@@ -99,79 +93,3 @@ def _unzip(raw: bytes) -> bytes:
             "this is a ROOT file. Convert its HistFactory XML with `pyhf xml2json` first."
         )
     return raw
-
-
-def _most_keys(raw: bytes) -> int:
-    """At least the number of keys: the colons that follow a quote, white space or a zero byte."""
-    data, count = np.frombuffer(raw, np.uint8), 0
-    for start in range(0, len(raw), _CACHE_SIZED):
-        piece = data[start : start + _CACHE_SIZED + 1]
-        count += int(np.count_nonzero((piece[1:] == ord(":")) & (piece[:-1] <= ord('"'))))
-    return count
-
-
-def _decode(raw: bytes) -> str:
-    encoding = json.detect_encoding(raw)
-    try:
-        return raw.decode(encoding).removeprefix("\ufeff")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"line {line} is not {encoding.upper()} text (byte {raw[error.start]:#04x}), and "
-            "the file does not say which encoding it has. Save it as UTF-8."
-        ) from None
-
-
-def _parse(text: str, most_keys: int) -> Any:
-    keys = 0
-
-    def count_keys(mapping: dict[str, Any]) -> dict[str, Any]:
-        nonlocal keys
-        keys += len(mapping)
-        return mapping
-
-    try:
-        document = json.loads(text, object_hook=count_keys)
-        # Looking for duplicates is slow, and there can be one only if a key went missing.
-        if keys != most_keys:
-            del document
-            return json.loads(text, object_pairs_hook=_without_duplicates)
-        return document
-    except json.JSONDecodeError as error:
-        raise InputError(_syntax_fault(text, error)) from None
-    except RecursionError:
-        raise InputError(
-            "it is nested too deeply to read. A workspace needs 9 levels; check the file."
-        ) from None
-    except InputError:
-        raise
-    except ValueError:
-        raise InputError("it holds an integer with thousands of digits. Correct it.") from None
-
-
-def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    mapping = dict(pairs)
-    if len(mapping) < len(pairs):
-        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
-        name = mapping.get("name")
-        owner = f"the object named {name!r}" if isinstance(name, str) else None
-        owner = owner or f"the object with the keys {list(mapping)[:5]}"
-        raise InputError(f"duplicate key {key!r} in {owner}. Keep one of the two.")
-    return mapping
-
-
-def _syntax_fault(text: str, error: json.JSONDecodeError) -> str:
-    start = text.lstrip()[:1]
-    if not start:
-        return "it is empty (line 1, column 1). Check the step that should have written it."
-    if start == "<":
-        return "this is XML or HTML, not JSON. Convert HistFactory XML with `pyhf xml2json`."
-    if text.startswith("version https://git-lfs"):
-        return "this is a Git LFS pointer, not the file itself. Run `git lfs pull`."
-    near = text[max(error.pos - 15, 0) : error.pos + 15].strip()
-    cut_short = not text[error.pos :].strip()
-    remedy = "The file seems cut short; fetch it again." if cut_short else "Correct it there."
-    return (
-        f"invalid JSON at line {error.lineno}, column {error.colno}, near {near!r}: "
-        f"{error.msg}. {remedy}"
-    )

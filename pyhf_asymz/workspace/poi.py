@@ -1,0 +1,57 @@
+"""The parameter of interest."""
+
+from __future__ import annotations
+
+from pyhf_asymz.errors import InputError, MissingPoi, closest, listing
+from pyhf_asymz.spelling import option
+from pyhf_asymz.workspace.parameters import Parameters
+
+# How alike two names must be for one to pass as a slip for the other.
+_TYPO, _TYPO_IN_A_FILE = 0.8, 0.93
+
+
+def find_poi(parameters: Parameters, name: str, *, asked_for: bool) -> int:
+    """The index of the parameter of interest, which must be free to be 0."""
+    if name not in parameters.sets:
+        fault = f"no sample has the POI {name!r} as a modifier" if name else "it names no POI"
+        raise MissingPoi(
+            f"{fault}. If this is a background-only workspace, add a signal patch with "
+            f"{option('patches')} or {option('patchset')}. Otherwise name the signal strength "
+            f"with {option('poi')}. {_poi_hint(parameters, name, asked_for)}".rstrip()
+        )
+    where = parameters.sets[name]
+    index, size = where.start, where.stop - where.start
+    if size > 1:
+        raise InputError(
+            f"the POI {name!r} has {size} components. Choose a single one with {option('poi')}."
+        )
+    if parameters.fixed[index]:
+        raise InputError(
+            f'the POI {name!r} is fixed. Remove its "fixed": true, or use {option("poi")}.'
+        )
+    lower, upper = parameters.lower[index], parameters.upper[index]
+    if not lower <= 0 < upper or parameters.set_kind[name] == "shapesys":
+        raise InputError(
+            f"the POI {name!r} has the bounds [{lower:g}, {upper:g}], but a discovery test needs "
+            f"it at 0 and above. Change its 'bounds' in the measurement, or use {option('poi')}."
+        )
+    return int(index)
+
+
+def _poi_hint(parameters: Parameters, name: str, asked_for: bool) -> str:
+    """Backgrounds have factors named much like the signal's, and such a POI gives a false Z0."""
+    factors = [key for key, kind in parameters.set_kind.items() if kind == "normfactor"]
+    if not factors:
+        return "It has no normfactor yet."
+    # mu_tt is another process than mu_ttH, and no slip for it.
+    unrelated = [key for key in factors if not (key.startswith(name) or name.startswith(key))]
+    close = next((key for key in factors if _letters(key) == _letters(name)), None)
+    close = close or closest(name, unrelated, _TYPO if asked_for else _TYPO_IN_A_FILE)
+    if close:
+        return f"Did you mean {close!r}?"
+    listed = f"Its normfactors are {listing(map(repr, factors), 8)}."
+    return listed if asked_for or not name else ""
+
+
+def _letters(name: str) -> list[str]:
+    return sorted(filter(str.isalnum, name.casefold()))

@@ -1,0 +1,95 @@
+"""A workspace as JSON: read and patched, but not yet checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyhf_asymz.errors import InputError, Notice, inside
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.spelling import option
+from pyhf_asymz.workspace.from_model import ModelKeywords
+from pyhf_asymz.workspace.measurement import Entries
+from pyhf_asymz.workspace.patches import apply_patch, read_patch, unwrapped
+from pyhf_asymz.workspace.patchset import is_patchset, patchset_usage, read_patchset
+from pyhf_asymz.workspace.pyhf_order import PyhfOrder
+from pyhf_asymz.workspace.reader import load
+
+
+@dataclass(frozen=True)
+class RawWorkspace:
+    """A workspace's JSON, with its name for messages and what a `pyhf.Model` adds to it."""
+
+    document: Any
+    label: str
+    keywords: ModelKeywords = field(default_factory=ModelKeywords)
+    live_settings: Entries = field(default_factory=dict)
+    correlations: tuple[Any, str] | None = None  # of the option, with their label
+    order: PyhfOrder | None = None  # of a pyhf.Model
+    unpatched: Any = None  # the document before any patch, to tell whose fault a mismatch is
+    notices: tuple[Notice, ...] = ()
+
+    def patched(self, patch: Any, label: str, settings: Settings) -> RawWorkspace:
+        """This source with one more patch."""
+        notices = list(self.notices)
+        with inside(label):
+            document = apply_patch(self.document, read_patch(patch), settings.measurement, notices)
+        return replace(
+            self,
+            document=document,
+            label=f"{self.label} + {label}",
+            unpatched=self.document if self.unpatched is None else self.unpatched,
+            notices=tuple(notices),
+        )
+
+
+def read_source(source: Any) -> RawWorkspace:
+    """The workspace behind a path, `-` or a dict, unless it is plainly something else."""
+    document, label = load(source, "the workspace")
+    if not isinstance(document, dict) or "channels" not in document:
+        with inside(label):
+            _refuse_other_formats(document)
+    return RawWorkspace(document, label)
+
+
+def _refuse_other_formats(document: Any) -> None:
+    if is_patchset(document):
+        raise InputError(
+            "this is a patchset, not a workspace. Give the background-only workspace, "
+            f"and this file as {patchset_usage()}."
+        )
+    operations = unwrapped(document)
+    first = operations[0] if isinstance(operations, list) and operations else None
+    if isinstance(first, Mapping) and "op" in first:
+        raise InputError(
+            "this is a patch, not a workspace. Give the background-only workspace, "
+            f"and this file with {option('patches')}."
+        )
+    if isinstance(document, Mapping) and "distributions" in document:
+        raise InputError("this is HS3 JSON. Export the model as pyhf JSON instead.")
+
+
+def with_correlations(source: RawWorkspace, settings: Settings) -> RawWorkspace:
+    """The source with the contents of the option `correlations`."""
+    given = settings.correlations
+    loaded = None if given is None else load(given, "the correlations")
+    return source if loaded is source.correlations else replace(source, correlations=loaded)
+
+
+def apply_patches(source: RawWorkspace, settings: Settings) -> RawWorkspace:
+    """Apply the patchset's patch and then the plain ones, as the digest requires."""
+    if settings.patchset is not None:
+        document, label = load(settings.patchset, "the patchset")
+        with inside(label):
+            patchset = read_patchset(document)
+            point = patchset.point(settings.patch_name)
+            if settings.verify:
+                patchset.verify(source.document, source.label)
+        source = replace(source, notices=source.notices + patchset.notices)
+        source = source.patched(point.patch, f"{label} [{point.name}]", settings)
+    elif settings.patch_name is not None:
+        raise InputError(f"{option('patch_name')} needs {option('patchset')}. Give both.")
+    for index, patch in enumerate(settings.patches):
+        source = source.patched(*load(patch, f"patch {index}"), settings)
+    return source

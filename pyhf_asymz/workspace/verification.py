@@ -1,0 +1,136 @@
+"""Hold a `pyhf.Model` to its specification, which is all that is translated.
+
+A custom builder leaves no mark on the model that it built, so only the model's numbers can tell.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable
+from typing import Any, NoReturn
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array, first_true
+from pyhf_asymz.errors import InputError
+from pyhf_asymz.spelling import option
+from pyhf_asymz.workspace.parameters import ALPHAS, PER_BIN, POISSON, Tables
+from pyhf_asymz.workspace.pyhf_order import PyhfOrder
+
+# In units of the backend's precision: a rate is a product of up to thousands of factors.
+_RATE_ROUNDING, _CONSTRAINT_ROUNDING = 2000, 50
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+# Evaluating a model takes pyhf longer than Z0 takes us, so it is done once unless it changes.
+_verified: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+
+
+def verify_model(model: Any, order: PyhfOrder, read: Callable[[], Tables]) -> None:
+    """Refuse a model whose rates or constraints are not those of the tables that `read` gives."""
+    described = model.spec["channels"], model.spec.get("parameters"), model.config.auxdata
+    state = hash((pickle.dumps(described), id(model.main_model), id(model.constraint_model)))
+    if _verified.get(model) == state:
+        return
+    tables = read()
+    # Irregular numbers in [0, 1), so that two faults do not cancel.
+    scatter = np.arange(1, len(tables.parameters.init) + 1) * _GOLDEN_RATIO % 1
+    with np.errstate(all="ignore"):
+        _verify_rates(model, order, tables, scatter)
+        if order.constrained:
+            _verify_constraints(model, order, tables, scatter)
+    _verified[model] = state
+
+
+def _verify_rates(model: Any, order: PyhfOrder, tables: Tables, scatter: Array) -> None:
+    """At α = ±1 all interpolations agree, and two opposite points visit every variation."""
+    index, alphas = order.parameter_index(tables.parameters), tables.parameters.of_kind(*ALPHAS)
+    if len(index) < len(alphas) or list(order.channels.values()) != tables.channels.sizes.tolist():
+        _refuse("its bins or parameters are not those of its specification")
+    for sign in (1.0, -1.0):
+        values = np.where(alphas, np.where(scatter < 0.5, sign, -sign), 1 + sign * scatter / 2)
+        found = _evaluate(model, model.expected_actualdata, values[index])
+        rates, sizes = _rates(tables, values, model.main_model)
+        # pyhf gives NaN for a normsys factor of 0 or less, which has its own message later.
+        differs = np.abs(found - rates) > _RATE_ROUNDING * _precision(model) * sizes
+        if (at := first_true(differs)) is not None:
+            _refuse(
+                f"at a test point it expects {found[at]:.9g} in {tables.channels.bin_place(at)}, "
+                f"where its specification gives {rates[at]:.9g}"
+            )
+
+
+def _rates(tables: Tables, values: Array, main_model: Any) -> tuple[Array, Array]:
+    """Each bin's rate where every α is ±1, and the size of the terms that make it up."""
+    channels, nominal, components = tables.channels, tables.nominal, tables.components
+    uses = tables.modifiers.uses
+    row_scale = np.ones(len(channels.row_sizes))
+    factors = np.where(values[components["normsys"]] > 0, *uses["normsys"].data)
+    np.multiply.at(row_scale, uses["normsys"].rows, factors)
+    for kind in ("normfactor", "lumi"):
+        np.multiply.at(row_scale, uses[kind].rows, values[components[kind]])
+    scale = row_scale.repeat(channels.row_sizes)
+    for kind in PER_BIN:
+        np.multiply.at(scale, channels.cells(uses[kind].rows), values[components[kind]])
+
+    rows = uses["histosys"].rows
+    cells, up = channels.cells(rows), values[components["histosys"]] > 0
+    shifts = np.where(up.repeat(channels.row_sizes[rows]), *uses["histosys"].data) - nominal[cells]
+    yields = scale * (nominal + np.bincount(cells, shifts, len(nominal)))
+    sizes = np.abs(scale) * (np.abs(nominal) + np.bincount(cells, np.abs(shifts), len(nominal)))
+
+    rates = np.bincount(channels.cell_bin, yields)
+    if (clip := main_model.clip_sample_data) is not None:
+        # pyhf gives every channel every sample, and clips the absent ones too.
+        absent = len(set(channels.row_sample)) - np.bincount(channels.cell_bin)
+        rates = np.bincount(channels.cell_bin, np.maximum(yields, clip)) + absent * max(clip, 0)
+    if main_model.clip_bin_data is not None:
+        rates = np.maximum(rates, main_model.clip_bin_data)
+    return rates, np.bincount(channels.cell_bin, sizes) + np.abs(rates)
+
+
+def _verify_constraints(model: Any, order: PyhfOrder, tables: Tables, scatter: Array) -> None:
+    """The auxiliary data, and then the change in the constraints over about one width."""
+    parameters, auxdata = tables.parameters, np.array(model.config.auxdata, float)
+    centre, weight = parameters.centre, parameters.weight
+    constrained, free = order.auxiliary_index(parameters), ~parameters.fixed
+    differs = ~np.isclose(auxdata / order.scales, centre[constrained]) & free[constrained]
+    if (at := first_true(differs)) is not None:
+        raise InputError(
+            f"its auxiliary datum for {parameters.names[constrained[at]]!r} is {auxdata[at]:g}, "
+            "which is not that of its specification. Build the model with that 'auxdata' in its "
+            f"parameters, or pass observed auxiliary data in {option('data')}."
+        )
+    width = np.where(weight > 0, weight, 1) ** -0.5
+    near = centre + 0.1 * width
+    far = near + free * (0.5 + scatter) * width
+    gaussian = ((near - centre) ** 2 - (far - centre) ** 2) / 2
+    poisson = centre * np.log1p((far - near) / near) - (far - near)
+    expected = np.sum(weight * np.where(parameters.constraint == POISSON, poisson, gaussian))
+
+    index = order.parameter_index(parameters)
+    at_far, at_near = (
+        _evaluate(model, model.constraint_logpdf, auxdata, point[index]) for point in (far, near)
+    )
+    # A Poisson term is a small difference of terms as large as τ ln τ.
+    size = np.sum(order.scales * (1 + np.abs(np.log(order.scales))))
+    size += np.sum((weight > 0) * np.abs(far) / width) + np.abs(auxdata).sum()
+    if abs(at_far - at_near - expected) > _CONSTRAINT_ROUNDING * _precision(model) * size:
+        _refuse("its constraints are not those of its specification")
+
+
+def _precision(model: Any) -> float:
+    return float(np.finfo(np.asarray(model.main_model.nominal_rates).dtype).eps)
+
+
+def _evaluate(model: Any, function: Any, *vectors: Array) -> Array:
+    """One of the model's functions, on any backend and whether or not it is batched."""
+    if model.batch_size is None:
+        return np.asarray(function(*vectors))
+    return np.asarray(function(*(np.tile(each, (model.batch_size, 1)) for each in vectors)))[0]
+
+
+def _refuse(fault: str) -> NoReturn:
+    raise InputError(
+        f"{fault}. It was built with a custom builder, or changed afterwards. Only pyhf's own "
+        "modifiers are supported: write the change into the specification, and build it again."
+    )
