@@ -8,9 +8,12 @@ from collections.abc import Iterator, Sequence
 
 from pyhf_asymz.report.messages import headline
 from pyhf_asymz.report.table import Cell, Table, text
+from pyhf_asymz.report.terminal import column_widths
 
 # A float cannot break across pages, and LaTeX lets only so many wait for a page.
 _ROWS_ON_A_PAGE, _WAITING_FLOATS = 36, 16
+# A line of the article class in characters, of which each is this wide, and a gap takes two.
+_LINE, _EMS_PER_CHARACTER = 66, 0.52
 
 _SIGNS = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -81,20 +84,23 @@ def latex(tables: Sequence[Table]) -> str:
 
 
 def _floats(table: Table) -> Iterator[str]:
+    widths = column_widths(table, _LINE - 2 * len(table.columns), fold=False)
+
     def line(row: Sequence[Cell], ours: bool) -> str:
-        # Text in the body of a listing is a name from the user's files.
-        cells = (plain(text(c)) if isinstance(c, str) and not ours else prose(text(c)) for c in row)
+        cells = map(_cell, row, widths, numeric, [ours] * len(row))
         return "    " + " & ".join(cells) + r" \\"
 
+    numeric = table.numeric()
     caveats = [f"Caveat ({caveat.code}): {headline(caveat.message)}" for caveat in table.caveats]
     caption = " ".join(filter(None, [f"{table.title}.", table.note, *caveats]))
-    alignment = "".join("r" if right else "l" for right in table.numeric())
+    alignment = "".join("r" if right else "l" for right in numeric)
     for start in range(0, max(len(table.rows), 1), _ROWS_ON_A_PAGE):
         rows = table.rows[start : start + _ROWS_ON_A_PAGE]
         lines = [
             r"\begin{table}",
             r"  \centering",
             rf"  \caption{{{prose(text(f'{table.title}, continued.' if start else caption))}}}",
+            r"  \smallskip",
             rf"  \begin{{tabular}}{{{alignment}}}",
             r"    \hline",
             *([line(table.columns, True), r"    \hline"] if table.header else []),
@@ -104,6 +110,16 @@ def _floats(table: Table) -> Iterator[str]:
             r"\end{table}",
         ]
         yield "\n".join(lines)
+
+
+def _cell(cell: Cell, width: int, right: bool, ours: bool) -> str:
+    """Text in the body of a listing is not `ours`, but a name from the user's files."""
+    words = text(cell)
+    typeset = plain(words) if isinstance(cell, str) and not ours else prose(words)
+    if len(words) <= width:
+        return typeset
+    ragged = r"\raggedleft" if right else r"\raggedright"
+    return rf"\parbox[t]{{{width * _EMS_PER_CHARACTER:.1f}em}}{{{ragged} {typeset}\strut}}"
 
 
 def prose(words: str) -> str:
@@ -120,7 +136,7 @@ def _formula(words: str) -> str:
     if re.fullmatch(r"[\d.]+", words):
         return words
     terms = (_FORMULAS.get(term, term) for term in words.replace("mu", "μ").split())
-    formula = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", " ".join(terms))
+    formula = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", " ".join(terms).replace("e+00", ""))
     formula = "".join(f"{_SYMBOLS[char]} " if char in _SYMBOLS else char for char in formula)
     # A space is needed only between a command and a letter.
     return "$" + re.sub(r" +(?![a-zA-Z])|(?<=[^a-zA-Z]) ", "", formula) + "$"

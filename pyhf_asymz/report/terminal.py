@@ -44,7 +44,7 @@ def _grid(table: Table, width: int, fold: bool) -> list[str]:
     grid = Grid(
         box=box.SIMPLE_HEAD if table.header else None, show_header=table.header, show_edge=False
     )
-    widths = _widths(table, width - _GAP * len(table.columns), fold)
+    widths = column_widths(table, width - _GAP * len(table.columns), fold)
     for title, right, room in zip(table.columns, table.numeric(), widths, strict=True):
         heading = Text(text(title))
         grid.add_column(heading, justify="right" if right else "left", overflow="fold", width=room)
@@ -55,7 +55,7 @@ def _grid(table: Table, width: int, fold: bool) -> list[str]:
     return output.getvalue().splitlines()
 
 
-def _widths(table: Table, room: int, fold: bool) -> list[int]:
+def column_widths(table: Table, room: int, fold: bool) -> list[int]:
     """Where room is short, columns first wrap at spaces, and then words fold. Numbers never do."""
     widths, longest_words, numbers = [], [], []
     for at, numeric in enumerate(table.numeric()):

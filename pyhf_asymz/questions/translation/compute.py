@@ -46,6 +46,7 @@ def translate(
     """Compile a workspace, and show how it maps onto the paper's models.
 
     Every function takes the result in place of the workspace, with these options as its defaults.
+    No fit is made until a generalized model is shown, with its nearest reduced one.
 
     >>> import pyhf_asymz as az
     >>> az.translate("workspaces/one-sr-one-cr.json").model

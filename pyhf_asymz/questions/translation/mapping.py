@@ -18,8 +18,8 @@ from pyhf_asymz.workspace.parameters import GAUSSIAN, POISSON
 _MOST_TRANSFERS = 10_000
 
 
-def describe_parts(model: Model, settings: Settings) -> dict[str, Any]:
-    """The mapping at the pre-fit point, as JSON."""
+def describe_parts(model: Model, settings: Settings, is_signal: Array) -> dict[str, Any]:
+    """The mapping at the pre-fit point, as JSON. `is_signal` marks the signal regions' bins."""
     signal, background = model.signal_and_background(model.at_strength(settings.strength))
     channels, parts = model.workspace.channels, model.signal_parts
     observed = np.full(len(signal), np.nan)
@@ -29,19 +29,21 @@ def describe_parts(model: Model, settings: Settings) -> dict[str, Any]:
     def region(index: int) -> dict[str, Any]:
         return {
             "bin": channels.bin_label(index),
-            "role": "SR" if signal[index] else "CR",
+            "role": "SR" if is_signal[index] else "CR",
             "s": float(signal[index]),
             "b": float(background[index]),
             "observed": float(observed[index]) if settings.observed else None,
         }
 
+    def described(part: Part) -> dict[str, Any]:
+        # Transfer factors lead from the bins that have signal, if the part has no signal region.
+        sources = is_signal if is_signal[part.bins].any() and not part.separate else signal != 0
+        return _describe_part(model, part, sources) | {"regions": list(map(region, part.bins))}
+
     used = marked(np.concatenate([part.bins for part in parts]), len(signal))
     return {
         "model": model.paper_model,
-        "parts": [
-            _describe_part(model, part, signal) | {"regions": list(map(region, part.bins))}
-            for part in parts
-        ],
+        "parts": list(map(described, parts)),
         "unused_bins": list(map(channels.bin_label, np.flatnonzero(model.kept & ~used).tolist())),
     }
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
-from pyhf_asymz.errors import Notice, inside
-from pyhf_asymz.questions.translation.mapping import describe_parts
-from pyhf_asymz.questions.translation.tables import mapping_tables
+from pyhf_asymz.errors import Notice
+from pyhf_asymz.questions.translation.tables import mapping_tables, reduced_tables
+from pyhf_asymz.questions.translation.view import Reduced, view_of
 from pyhf_asymz.report.result import Report
-from pyhf_asymz.report.table import Table
+from pyhf_asymz.report.table import Caveat, Table
 from pyhf_asymz.translator.build import Translated, model_notices, settings_used
 
 
@@ -33,9 +34,23 @@ class TranslatedModel(Translated, Report):
         """What is worth knowing about the workspace before any fit."""
         return tuple(model_notices(self._model, self._settings))
 
+    @property
+    def reduced(self) -> Reduced | None:
+        """The nearest of the paper's models, if none is exact. The first use makes a fit."""
+        return self._view["reduced"]
+
+    @cached_property
+    def _view(self) -> dict[str, Any]:
+        """Made only to be shown. No question takes its answer from here."""
+        return view_of(self._model, self._settings)
+
     def _content(self) -> dict[str, Any]:
-        with inside(self._model.workspace.source.label):
-            return describe_parts(self._model, self._settings)
+        return self._view
 
     def _tables(self) -> list[Table]:
-        return mapping_tables(self._content())
+        reduced = reduced_tables(self.reduced) if self.reduced else []
+        return [*mapping_tables(self._view), *reduced]
+
+    def _caveats(self) -> list[Caveat]:
+        exact = self.reduced.warnings if self.reduced else ()
+        return [*super()._caveats(), *(Caveat(notice.code, notice.message) for notice in exact)]

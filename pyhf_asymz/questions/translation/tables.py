@@ -5,9 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 from pyhf_asymz.errors import listing
+from pyhf_asymz.questions.translation.view import Reduced
 from pyhf_asymz.report.table import Cell, Table, facts, shown
+from pyhf_asymz.spelling import command
 
-_MOST_ROWS = 60
+_MOST_ROWS, _MOST_NAMES = 60, 30
+_REDUCTION_NOTE = (
+    "The purest signal bins are counted as one region, and all other bins measure its background. "
+    "They leave the total uncertainty σ, and absorb some signal. Z0 is from the paper's formula "
+    "for a Gaussian constraint."
+)
 
 
 def mapping_tables(content: dict[str, Any]) -> list[Table]:
@@ -75,3 +82,47 @@ def _percentages(response: dict[str, Any]) -> list[Cell]:
     if response["up"] is None:
         return [None, None]
     return [shown(response["up"], "+.1%"), shown(-response["down"], "+.1%")]
+
+
+def reduced_tables(reduced: Reduced) -> list[Table]:
+    """The paper's view of a generalized model."""
+    counted = [label for region in reduced.signal_regions for label in region.bins]
+    rows: list[tuple[str, Cell]] = [
+        ("signal regions", listing(reduced.signal_channels, _MOST_NAMES) or "none"),
+        ("control regions", listing(reduced.control_channels, _MOST_NAMES) or "none"),
+        ("bins counted", listing(counted, _MOST_NAMES) or "none"),
+        ("Z0, approximate", shown(reduced.z0_approximate, ".2f")),
+        ("Z0, exact", "failed" if reduced.error else shown(reduced.z0_exact, ".4f")),
+    ]
+    note = f"The exact fit failed: {reduced.error}" if reduced.error else ""
+    if reduced.warnings:
+        codes = ", ".join(dict.fromkeys(notice.code for notice in reduced.warnings))
+        note = f"The exact Z0 has warnings, which {command('significance')} explains: {codes}."
+    regions = [
+        (listing(r.bins, 1), r.s, r.s_absorbed, r.b, r.sigma_prefit, r.sigma, shown(r.z0, ".2f"))
+        for r in reduced.signal_regions
+    ]
+    floating = [
+        (item.parameter, item.b_sr, item.b_cr, item.b_sidebands, item.tau)
+        for region in reduced.signal_regions
+        for item in region.backgrounds
+    ]
+    stage = "pre-fit" if reduced.asimov == "prefit" else "post-fit"
+    tables = [
+        facts(f"Nearest reduced model ({stage})", rows, note),
+        Table(
+            "Its signal region" + "s, which add in quadrature" * (len(regions) > 1),
+            ("bins", "s", "absorbed", "b", "pre-fit σ", "σ", "approximate Z0"),
+            regions,
+            _REDUCTION_NOTE,
+            on_screen=_MOST_ROWS,
+        ),
+        Table(
+            "Its floating backgrounds",
+            ("scaled by", "b in SR", "b in CR", "b in sidebands", "τ"),
+            floating,
+            "τ is b in CR over b in SR. Sidebands are the signal bins that are not counted.",
+            on_screen=_MOST_ROWS,
+        ),
+    ]
+    return [table for table in tables if table.rows]
