@@ -117,12 +117,16 @@ def test_ctrl_c_ends_quietly_and_keeps_finished_batches(workers, tmp_path):
         "--checkpoint",
         path,
     ]
+    # A job in the background inherits a SIGINT that is ignored.
+    script = (
+        "import signal; from pyhf_asymz.cli.main import main;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); main()"
+    )
     process = subprocess.Popen(
-        COMMAND + arguments,
+        [sys.executable, "-c", script, *arguments],
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     while process.poll() is None and not (path.exists() and path.read_bytes().count(b"\n") > 2):
         time.sleep(0.02)

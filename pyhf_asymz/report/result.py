@@ -15,7 +15,14 @@ from pyhf_asymz.settings import choice
 
 SCHEMA_VERSION = 1
 # Warnings about the tidiness of the input. Any other changes what a number means.
-HOUSEKEEPING = {"correlations-replaced", "duplicate-modifier", "unused-option", "unused-setting"}
+HOUSEKEEPING = {
+    "correlations-replaced",
+    "duplicate-modifier",
+    "nonstandard-patch",
+    "patchset-version",
+    "unused-option",
+    "unused-setting",
+}
 
 
 class Report:
