@@ -279,3 +279,25 @@ def test_the_quick_parser_changes_nothing(text, quick, save):
     padded = text.encode() + b" " * 50_000
     assert (parser._parse_quickly(padded) is not None) == quick
     assert outcome(padded) == outcome(text.encode())
+
+
+UNDER_CAPS = """
+import resource, sys
+from pyhf_asymz import InputError
+from pyhf_asymz.workspace.reader import load
+
+for room in range(20, 100, 10):
+    used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (used + room * 10**6, resource.RLIM_INFINITY))
+    try:
+        print(len(load(sys.argv[1], "a file")[0]))
+    except InputError as error:
+        assert "not enough memory" in str(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
+def test_no_parser_crashes_at_a_memory_cap(save):
+    command = [sys.executable, "-c", UNDER_CAPS, save([1.5] * 800_000)]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, result.stdout.split()[-1]) == (0, "800000"), result.stderr

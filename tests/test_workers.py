@@ -55,6 +55,7 @@ def test_a_short_job_starts_no_worker_and_a_long_one_does(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(local, "Worker", None)
         assert {answer.process for answer in results(Workers(None), [0] * 50)} == {os.getpid()}
+    assert results(Workers(None), [1, 2], lambda item: -item) == [-1, -2]
     processes = set()
     with closing(Workers(None).run(Probe(), enumerate([0.05] * 2000))) as finished:
         while len(processes) < 2:

@@ -33,7 +33,14 @@ def in_processes(
 ) -> Iterator[tuple[int, Any]]:
     """With `join_in` this process is one of the workers, and starts others only if that pays."""
     left = len(waiting)
-    with closing(_Crew(pack(function), waiting)) as crew:
+    try:
+        payload = pack(function)
+    except Exception:
+        if not join_in:
+            raise
+        # Nobody asked for workers, so what cannot be sent to them is no fault.
+        payload, workers = b"", 1
+    with closing(_Crew(payload, waiting)) as crew:
         if join_in:
             crew.in_background(lambda: crew.grow(workers - 1))
         else:

@@ -17,6 +17,8 @@ from pyhf_asymz.errors import InputError
 _CACHE_SIZED = 1 << 16
 # The sizes in bytes for which orjson is worth its import, and the memory that it takes.
 _QUICK_SIZES = range(20_000, 30_000_000)
+# Its working memory and the document, for each byte of text.
+_MOST_GROWTH = 64
 
 
 def parse(raw: bytes) -> Any:
@@ -49,9 +51,11 @@ def _parse_quickly(raw: bytes) -> Any:
     try:
         import orjson
 
+        # orjson crashes if it meets a memory limit. Asking for untouched memory costs nothing.
+        np.empty(_MOST_GROWTH * len(raw), np.uint8)
         document = orjson.loads(raw)
         rewritten = orjson.dumps(document)
-    except (ImportError, ValueError, TypeError):
+    except (ImportError, MemoryError, ValueError, TypeError):
         return None
     # A duplicate key takes its colon with it. Only an escaped colon could make up for that.
     complete = _colons(rewritten) == _colons(raw) and not (b"\\" in raw and b"\\u003" in raw)

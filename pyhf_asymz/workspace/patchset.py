@@ -24,6 +24,7 @@ class SignalPoint:
     name: str
     values: tuple[float | str, ...]
     patch: Any
+    notices: tuple[Notice, ...] = ()  # of its patchset
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,6 @@ class Patchset:
     labels: tuple[str, ...]
     digests: Mapping[str, str]
     points: dict[str, SignalPoint]
-    notices: tuple[Notice, ...] = ()
 
     def point(self, name: str | None) -> SignalPoint:
         """The named point, or the only one."""
@@ -127,11 +127,12 @@ def read_patchset(document: Any) -> Patchset:
         raise InputError("'digests' is empty. Add the output of `pyhf digest --json`.")
 
     points: dict[str, SignalPoint] = {}
+    notices = _version_notices(document)
     for index, entry in enumerate(expect.a_list(document["patches"], "'patches'")):
-        point = _read_point(entry, f"patch {index}", len(labels))
+        point = _read_point(entry, f"patch {index}", len(labels), notices)
         if points.setdefault(point.name, point) is not point:
             raise InputError(f"two patches are named {point.name!r}. Rename one.")
-    return Patchset(tuple(labels), digests, points, _version_notices(document))
+    return Patchset(tuple(labels), digests, points)
 
 
 def _version_notices(document: Mapping[str, Any]) -> tuple[Notice, ...]:
@@ -144,7 +145,7 @@ def _version_notices(document: Mapping[str, Any]) -> tuple[Notice, ...]:
     return (Notice("patchset-version", message),)
 
 
-def _read_point(entry: Any, place: str, size: int) -> SignalPoint:
+def _read_point(entry: Any, place: str, size: int, notices: tuple[Notice, ...]) -> SignalPoint:
     expect.an_object(entry, place, ("metadata", "patch"))
     metadata = expect.an_object(entry["metadata"], f"{place}, metadata", ("name", "values"), None)
     name = expect.a_string(metadata["name"], f"the name of {place}")
@@ -154,4 +155,4 @@ def _read_point(entry: Any, place: str, size: int) -> SignalPoint:
         raise InputError(f"{place} has {len(values)} entries. Give one for each of {size} labels.")
     expect.numbers([value for value in values if not isinstance(value, str)], expect.at(place))
     expect.strings([value for value in values if isinstance(value, str)], expect.at(place))
-    return SignalPoint(name, tuple(values), entry["patch"])
+    return SignalPoint(name, tuple(values), entry["patch"], notices)

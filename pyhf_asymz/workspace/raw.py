@@ -50,7 +50,8 @@ def read_source(source: Any) -> RawWorkspace:
     if not isinstance(document, dict) or "channels" not in document:
         with inside(label):
             _refuse_other_formats(document)
-    return RawWorkspace(document, label)
+    # A worker would have to import pyhf to unpickle a pyhf.Workspace.
+    return RawWorkspace(dict(document) if isinstance(document, Mapping) else document, label)
 
 
 def _refuse_other_formats(document: Any) -> None:
@@ -86,7 +87,7 @@ def apply_patches(source: RawWorkspace, settings: Settings) -> RawWorkspace:
             point = patchset.point(settings.patch_name)
             if settings.verify:
                 patchset.verify(source.document, source.label)
-        source = replace(source, notices=source.notices + patchset.notices)
+        source = replace(source, notices=source.notices + point.notices)
         source = source.patched(point.patch, f"{label} [{point.name}]", settings)
     elif settings.patch_name is not None:
         raise InputError(f"{option('patch_name')} needs {option('patchset')}. Give both.")
