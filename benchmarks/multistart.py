@@ -11,8 +11,8 @@ import numpy as np
 from hard_workspaces import CAUSES, hard_workspace
 
 import pyhf_asymz as az
-from pyhf_asymz.minimiser.newton import minimise
-from pyhf_asymz.questions.significance.compute import baseline
+from pyhf_asymz.minimiser.fit import FULL, minimise
+from pyhf_asymz.questions.significance.baseline import baseline
 from pyhf_asymz.settings import Settings
 
 
@@ -23,14 +23,22 @@ def brute_force_z0(source, starts, **options):
         for fit in base.fit.parts:
             lowest = fit.q0
             if fit.minima is not None:
-                likelihood, data = fit.part.likelihood, base.fit.data(fit.part)
+                likelihood, data = (
+                    base.model.floored.likelihood_of(fit.part),
+                    base.fit.data(fit.part),
+                )
                 noise = rng.normal(size=(starts, len(fit.x))) * rng.choice(
                     [0.4, 0.8, 1.5], (starts, 1)
                 )
                 noise *= rng.random(noise.shape) < rng.choice([0.1, 0.3, 1], (starts, 1))
                 alpha = likelihood.constraints.alpha
                 points = np.where(alpha, data.centres + noise, data.centres * np.exp(noise / 5))
-                lowest = min(lowest, minimise(likelihood, data, points, verify=False).value.min())
+                lowest = min(
+                    lowest,
+                    minimise(
+                        likelihood, data, points, goal=FULL._replace(verify=False)
+                    ).value.min(),
+                )
             q0 += lowest
     return np.sqrt(q0)
 

@@ -46,6 +46,11 @@ def dot(one: Array, other: Array) -> Array:
     return (one[..., None, :] @ other[..., None])[..., 0, 0]
 
 
+def diagonal(matrices: Array) -> Array:
+    """A writable view of the diagonals."""
+    return np.einsum("...ii->...i", matrices)
+
+
 def add_at(indices: Array, values: Array, size: int) -> Array:
     """For each row of `values`, the sums of its columns grouped by `indices`."""
     batch = len(values)

@@ -10,6 +10,8 @@ from hypothesis import HealthCheck, settings
 
 from pyhf_asymz.cli.main import main
 
+# Left to itself, a process would change kernels in the middle of some test.
+os.environ.setdefault("PYHF_ASYMZ_KERNELS", "numpy")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -7,8 +7,9 @@ import pyhf_asymz as az
 
 PACKAGE = ROOT / "pyhf_asymz"
 LAYERS = [
-    "errors", "arrays", "limits", "spelling", "settings", "workspace", "likelihood", "minimiser",
-    "search", "formulas", "report", "translator", "jobs", "questions", "plugin", "cli",
+    "errors", "arrays", "limits", "spelling", "acceleration", "settings", "workspace",
+    "likelihood", "minimiser", "compiled", "search",
+    "formulas", "report", "translator", "jobs", "questions", "plugin", "cli",
 ]  # fmt: skip
 
 

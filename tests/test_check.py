@@ -1,5 +1,4 @@
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pyhf
@@ -19,7 +18,7 @@ from references import PAPER, SMALL
 import pyhf_asymz as az
 from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.plugin import comparisons
-from pyhf_asymz.questions.significance import compute as inference
+from pyhf_asymz.questions.significance import likelihoods, null_fit
 
 
 @pytest.fixture(params=["numpy", "jax"])
@@ -39,7 +38,7 @@ def hypotest_z0(model):
 @pytest.mark.parametrize("row", PAPER["gaussian_asymmetric"][:5], ids=lambda row: row["weight"])
 def test_pyhf_infers_on_smooth_responses(row, backend, monkeypatch):
     model = az.to_pyhf(SMALL / "asymmetric.json", response=row["weight"])
-    monkeypatch.delattr(Likelihood, "at")
+    monkeypatch.delattr(Likelihood, "rates")
     assert isinstance(model, pyhf.Model)
     assert hypotest_z0(model) == approx(row["z0"], abs=1e-4)
 
@@ -98,10 +97,8 @@ def test_both_optimizers_run_by_default(name, run_json):
 
 @pytest.mark.parametrize("factor", [0.99, 1.01])
 def test_a_wrong_z0_is_caught(factor, monkeypatch, run_json):
-    right = inference.fit_null
-    monkeypatch.setattr(
-        inference, "fit_null", lambda *a: replace(right(*a), q0=right(*a).q0 * factor)
-    )
+    right = null_fit.NullFit.q0.func
+    monkeypatch.setattr(null_fit.NullFit, "q0", property(lambda fit: right(fit) * factor))
     result = run_json("check", SMALL / "normsys.json", code=1)
     assert [check["verdict"] for check in result["checks"]] == ["disagrees"] * 3 and not result[
         "agree"
@@ -121,12 +118,13 @@ def test_the_verdict_says_who_found_the_lower_minimum():
 
 
 def test_a_lower_minimum_of_pyhfs_is_a_disagreement(monkeypatch):
-    right = inference.fit_null
+    right = likelihoods.fit_null
 
-    def stopped_early(compiled, truth, search):
-        return right(compiled.fixing(compiled.parameters.weight > 0, truth), truth, search)
+    def stopped_early(compiled, truth, search, hints):
+        held = compiled.fixing(compiled.parameters.weight > 0, truth)
+        return replace(right(held, truth, search), model=compiled)
 
-    monkeypatch.setattr(inference, "fit_null", stopped_early)
+    monkeypatch.setattr(likelihoods, "fit_null", stopped_early)
     result = az.check(SMALL / "normsys.json", optimizers="scipy")
     assert [check.verdict for check in result.checks] == ["agrees", "disagrees"]
     assert "lower" in result.checks[1].reason and not result.agree

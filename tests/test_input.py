@@ -188,7 +188,7 @@ def test_a_bad_file_is_named_with_its_fault(content, words, save, run):
     ("options", "words"),
     [
         ({"fix": "jess"}, "Did you mean 'jes'"),
-        ({"fix": "mu"}, "--mu"),
+        ({"fix": "mu"}, "mu="),
         ({"mask": "Region"}, "Did you mean 'Région'"),
         ({"mask": "Région:2"}, "bins 0 to 1"),
         ({"mask": "Région"}, "leaves no bin"),

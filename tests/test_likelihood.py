@@ -4,13 +4,16 @@ import numpy as np
 import pyhf
 import pytest
 from builders import correlation, random_workspace
+from low_counts import FlooredReference, low_count_workspace
 from pytest import approx
 from references import pyhf_model, twice_nll
 
 import pyhf_asymz as az
-from pyhf_asymz.likelihood.core import Data
-from pyhf_asymz.likelihood.derivatives import Derivatives
-from pyhf_asymz.minimiser.quadratic import GaussNewton, Newton
+from pyhf_asymz.likelihood.core import Data, evaluate
+from pyhf_asymz.likelihood.corners import corner_normals
+from pyhf_asymz.likelihood.derivatives import differentiate
+from pyhf_asymz.likelihood.hessian import hessian
+from pyhf_asymz.minimiser.quadratic import answer, factorise, quadratic, times
 
 
 def compiled(source, **options):
@@ -87,19 +90,6 @@ def test_shapesys_and_staterror_overrides_equal_pyhf():
     assert_same_likelihood(compiled(document), pyhf.Workspace(document).model(), document, 0)
 
 
-def dense_hessian(at):
-    layout = at.layout
-    hessian, size = at.hessian(), layout.n_shared
-    matrix = np.zeros((layout.size, layout.size))
-    matrix[:size, :size] = hessian.shared[0]
-    matrix[size:, :size] = hessian.cross[0].reshape(-1, size)
-    matrix[:size, size:] = matrix[size:, :size].T
-    for index, block in enumerate(hessian.local[0]):
-        where = slice(size + index * layout.n_local, size + (index + 1) * layout.n_local)
-        matrix[where, where] = block
-    return matrix
-
-
 VARIANTS = [
     {},
     {"response": "classic"},
@@ -111,6 +101,31 @@ VARIANTS = [
 ]
 
 
+def slopes_at(likelihood, data, x):
+    return differentiate(likelihood, data, evaluate(likelihood, x))
+
+
+def assert_derivatives(likelihood, data, x):
+    steps, point = 1e-5 * np.eye(x.size), evaluate(likelihood, x)
+    ahead, behind, many = x + steps, x - steps, data.at(np.zeros(x.size, int))
+    resolve, free = likelihood.constraints.resolve, np.ones(x.size, bool)
+    if likelihood.constraints.tie is not None:
+        free[: likelihood.layout.n_shared] = np.diag(likelihood.constraints.tie) > 0
+    at = slopes_at(likelihood, data, x)
+    rise = likelihood.value(resolve(ahead), many) - likelihood.value(resolve(behind), many)
+    assert at.gradient[0] == approx(rise / 2e-5, rel=1e-5, abs=1e-5)
+    up, down = (slopes_at(likelihood, many, y).gradient for y in (ahead, behind))
+    pairs = np.ix_(free, free)
+    exact = hessian(likelihood, point, at).dense()
+    assert exact[pairs] == approx(((up - down) / 2e-5)[pairs], rel=1e-5, abs=1e-4)
+
+    if corners := likelihood.floors.size:
+        chosen, shares = np.arange(corners)[None], 1.0 * (point.levels >= 0)
+        normals = corner_normals(likelihood, point, at, shares, chosen, chosen >= 0)[0]
+        up, down = (evaluate(likelihood, y).levels for y in (ahead, behind))
+        assert approx((up - down) / 2e-5, rel=1e-5, abs=1e-5) == normals.T
+
+
 @pytest.mark.parametrize("options", VARIANTS)
 @pytest.mark.parametrize("seed", range(4))
 def test_derivatives_equal_finite_differences(seed, options):
@@ -118,40 +133,39 @@ def test_derivatives_equal_finite_differences(seed, options):
     data = compiled(document, **options if "correlations" in options else {}).observed_data()
     if "clip_bin_data" in options:
         model = compiled(pyhf_model(document, **options))
-        likelihood = model.whole.rounded(3.0)
-        # A rounded bin clip has its curvature only where the fit pushes against it.
-        data = Data(data.counts / 10, data.centres)
     else:
         model = compiled(document, **options)
-        likelihood = model.whole
-    x = likelihood.gather(random_points(model, seed, 1))
+    x = model.whole.gather(random_points(model, seed, 1))
     # Derivatives must hold where a factor is exactly 0.
-    x[0, model.poi_position] *= seed % 2
-
-    steps = 1e-5 * np.eye(x.size)
-    ahead, behind, many = x + steps, x - steps, data.repeated(x.size)
-    resolve, free = likelihood.constraints.resolve, np.ones(x.size, bool)
-    if likelihood.constraints.tie is not None:
-        free[: likelihood.layout.n_shared] = np.diag(likelihood.constraints.tie) > 0
-    at = Derivatives(likelihood, likelihood.at(x), data)
-    slopes = (
-        likelihood.value(resolve(ahead), many) - likelihood.value(resolve(behind), many)
-    ) / 2e-5
-    assert at.gradient[0] == approx(slopes, rel=1e-5, abs=1e-5)
-    up, down = (Derivatives(likelihood, likelihood.at(y), many).gradient for y in (ahead, behind))
-    pairs = np.ix_(free, free)
-    assert dense_hessian(at)[pairs] == approx(((up - down) / 2e-5)[pairs], rel=1e-5, abs=1e-4)
+    x[0, model.whole.poi] *= seed % 2
+    assert_derivatives(model.whole, data, x)
 
 
-@pytest.mark.parametrize("model", [GaussNewton, Newton])
+@pytest.mark.parametrize("seed", range(12))
+def test_floored_rates_equal_the_definition_and_have_their_derivatives(seed):
+    document = low_count_workspace(seed)
+    model, reference = compiled(document).floored, FlooredReference(document)
+    order = [model.parameters.names.index(name) for name in reference.config.par_names]
+    points, whole = random_points(model, seed, 20), model.whole
+    points *= np.where(model.parameters.of_kind("histosys", "normsys"), 2, 1)
+    expected = reference.rates(points[:, order])
+    assert (expected != reference.rates(points[:, order], floors=False)).any()
+    assert whole.rates(whole.gather(points)) == approx(expected, rel=1e-11, abs=1e-13)
+    assert np.array([model.rates(point) for point in points]) == approx(expected, abs=1e-11)
+    x = whole.gather(points[:1])
+    assert_derivatives(whole, Data(np.ceil(whole.rates(x) - 0.5).clip(0), x * 0 + 1), x)
+
+
+@pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("seed", range(6))
-def test_elimination_solves_the_whole_system(seed, model):
+def test_elimination_solves_the_whole_system(seed, exact):
     ours = compiled(random_workspace(seed))
     whole = ours.whole
     x = whole.gather(ours.parameters.nominal)[None]
-    at = Derivatives(whole, whole.at(x), Data(whole.rates(x) * 1.01 + 0.01, x))
+    at = slopes_at(whole, Data(whole.rates(x) * 1.01 + 0.01, x), x)
     free = (whole.layout.index >= 0) & (np.arange(x.size) % 5 > 0)
-    quadratic = model(at, 1.0)
-    step = quadratic.step(at.gradient, free[None])
+    model = quadratic(whole, evaluate(whole, x), at, np.ones(1), np.empty(0), exact)
+    step = answer(whole, at, model, factorise(whole, at, model, free[None]), at.gradient)
     assert not step[0, ~free].any()
-    assert quadratic.times(step)[0, free] == approx(-at.gradient[0, free], rel=1e-6, abs=1e-8)
+    product = times(whole, at, model, step)
+    assert product[0, free] == approx(at.gradient[0, free], rel=1e-6, abs=1e-8)

@@ -66,20 +66,22 @@ def lowest_by_pyhf(model):
 @pytest.mark.parametrize("cause", HARD)
 def test_the_search_finds_what_a_single_fit_misses(cause):
     document = HARD[cause]
-    single, result = az.significance(document, search="off"), az.significance(document)
+    ours = az.translate(document, negative_yields="allow" if "negative" in cause else "auto")
+    single, result = az.significance(ours, search="off"), az.significance(ours)
     assert (single.minimum, result.minimum) == ("single-fit", "lowest-found")
     assert result.z0 < single.z0 - 0.05
     model = pyhf_model(document)
     assert result.q0 == approx(pyhf_q0_at(model, result.null_fit), abs=1e-8)
     assert result.q0 <= lowest_by_pyhf(model) + 1e-6
-    assert az.significance(document, search="thorough").z0 == approx(result.z0, rel=1e-8)
+    assert az.significance(ours, search="thorough").z0 == approx(result.z0, rel=1e-8)
 
     message = result.warnings[codes(result).index("several-minima")].message
     assert f"{single.z0:.4f}" in message and f"{result.z0:.4f}" in message
     assert ("main" if cause == "one-sided" else "rare") in message
     negative = [notice.message for notice in result.warnings if notice.code == "negative-yield"]
     assert len(negative) == (cause == "negative sample")
-    assert all(f"without that gives Z0 = {single.z0:.4f}" in message for message in negative)
+    assert all("rare in CR:0" in message for message in negative)
+    assert result.z0_single_fit == approx(single.z0)
 
 
 def test_a_single_fit_leaves_a_saddle():

@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_info
 
 import pyhf_asymz as az
 from pyhf_asymz import formulas
-from pyhf_asymz.minimiser import newton
+from pyhf_asymz.search import multistart
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -153,7 +153,7 @@ def test_measurements_and_the_poi_can_be_chosen():
         (counting(1000, 1000, normsys("a", 1.05, 0.95)), {}, ["bound-active"]),
         (counting(1000, 1000, normsys("a", 1.05, 0.95)), {"bounds": "open"}, []),
         (counting(1, 50, observed={"SR": 90}), {"observed": True}, ["bound-active"]),
-        (counting(10, 50, parameters=[{"name": "nobody"}]), {}, ["unused-setting"]),
+        (counting(10, 50, parameters=[{"name": "Mu"}]), {}, ["unused-setting"]),
         (counting(10, 50, *[normsys("a", 1.1, 0.9)] * 2), {}, ["duplicate-modifier"]),
         (counting(10, 50, normfactor("k")), {}, ["signal-absorbed"]),
         (counting(1, 50), {"mu": 11, "asimov": "postfit"}, ["poi-bound"]),
@@ -175,7 +175,7 @@ def test_freed_empty_bins_follow_pyhf():
 
 
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch, run):
-    monkeypatch.setattr(newton, "MAX_SWEEPS", 1)
+    monkeypatch.setattr(multistart, "FULL", multistart.FULL._replace(most_steps=0))
     result = run("significance", DILEPTON / "workspace.json")
     assert (result.code, result.out) == (3, "")
     assert "did not converge" in result.err and "workspace.json" in result.err

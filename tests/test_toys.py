@@ -20,10 +20,10 @@ from pytest import approx
 from references import DATA, PAPER, SMALL, codes, pyhf_model, tight_fit
 
 import pyhf_asymz as az
-from pyhf_asymz.questions.significance.compute import baseline
+from pyhf_asymz.questions.significance.baseline import baseline
 from pyhf_asymz.questions.toys import pseudo_data
-from pyhf_asymz.questions.toys.compute import _Batches
-from pyhf_asymz.questions.toys.fits import ToyFitter
+from pyhf_asymz.questions.toys.batches import Batches
+from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
 from pyhf_asymz.settings import Settings
 
 ON_OFF = SMALL / "on-off-10.json"
@@ -77,7 +77,7 @@ def test_q0_equals_pyhfs_toy_by_toy(document):
         toys, _ = pseudo_data.plain(base.fit, base.fit.values).draw(
             25 if model.config.npars < 9 else 4, np.random.default_rng(2)
         )
-        ours, _ = ToyFitter.of(base.fit, "auto").q0(toys)
+        ours = ToyFits(ToyFitter.of(base.fit, "auto"), toys).q0
     parameters = base.model.parameters
     assert model.config.npars > 8 or (toys.counts == 0).any()
     for counts, centres, q0 in zip(toys.counts, toys.centres, ours, strict=True):
@@ -149,7 +149,7 @@ def test_on_a_dask_cluster(run_json):
 
 def test_an_interrupted_run_resumes_from_its_finished_batches(monkeypatch, caplog, tmp_path):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    whole, make, made = az.toys(ON_OFF, 5000, batch_size=1000), _Batches.__call__, []
+    whole, make, made = az.toys(ON_OFF, 5000, batch_size=1000), Batches.__call__, []
     assert not os.listdir(tmp_path)
 
     def interrupted(self, batch):
@@ -158,10 +158,10 @@ def test_an_interrupted_run_resumes_from_its_finished_batches(monkeypatch, caplo
             raise KeyboardInterrupt
         return make(self, batch)
 
-    monkeypatch.setattr(_Batches, "__call__", interrupted)
+    monkeypatch.setattr(Batches, "__call__", interrupted)
     with caplog.at_level(logging.WARNING), pytest.raises(KeyboardInterrupt):
         az.toys(ON_OFF, 5000, batch_size=1000)
-    path = re.search(r"--checkpoint (\S+)", caplog.text)[1]
+    path = re.search(r"checkpoint='(\S+)'", caplog.text)[1]
     with open(path, "a") as file:
         file.write('{"index": 3, "toys": 10')
     partial = az.merge_toys([path])
@@ -201,14 +201,18 @@ def test_stored_toys_of_format_1_still_open():
 
 @pytest.mark.parametrize("every", [500, 20])
 def test_failed_fits_are_reported(every, monkeypatch):
-    fit = ToyFitter.q0
+    def marking(name, value):
+        original = getattr(ToyFits, name).fget
 
-    def failing(self, data):
-        q0, retried = fit(self, data)
-        q0[1::every], retried[1::every] = np.nan, True
-        return q0, retried
+        def marked(self):
+            values = original(self)
+            values[1::every] = value
+            return values
 
-    monkeypatch.setattr(ToyFitter, "q0", failing)
+        monkeypatch.setattr(ToyFits, name, property(marked))
+
+    marking("q0", np.nan)
+    marking("retried", True)
     if every == 20:
         with pytest.raises(az.FitError, match="200 of 4000 toys"):
             az.toys(ON_OFF, 2000)

@@ -34,6 +34,8 @@ class Constraints:
         self.alpha = real & parameters.of_kind("normsys", "histosys")[index]
         self.weight = np.where(kind == GAUSSIAN, parameters.weight[index], 0.0)
         self.poisson = np.flatnonzero(kind == POISSON)
+        self.is_gamma = kind == POISSON
+        self.has_gammas = bool(self.poisson.size)
         self.tau = parameters.weight[index[self.poisson]]
 
         self.precision: Array | None = None
@@ -82,6 +84,14 @@ class Constraints:
         shared = x[:, : self.n_shared] @ self.tie + self._offset
         return np.concatenate([shared, x[:, self.n_shared :]], 1)
 
+    def widest_bounds(self) -> tuple[Array, Array]:
+        """The bounds, with those of its own for a parameter that follows a tie."""
+        if self.tie is None:
+            return self.lower, self.upper
+        follows = np.append(np.diag(self.tie) == 0, np.zeros(len(self.lower) - self.n_shared, bool))
+        lower, upper = self._limits
+        return np.where(follows, lower, self.lower), np.where(follows, upper, self.upper)
+
     def trespass(self, x: Array) -> Array:
         """Which of the entries that follow a tie lie past their own bounds."""
         return (x < self._limits[0] - 1e-6) | (x > self._limits[1] + 1e-6)
@@ -114,6 +124,13 @@ class Constraints:
     def variances(self) -> Array:
         """Of the movable parameters that have a Gaussian constraint to themselves; else 0."""
         return (self.lower < self.upper) / np.where(self.weight > 0, self.weight, np.inf)
+
+    def widest_variances(self) -> Array:
+        """Upper limits to the shared parameters' variances, whatever their correlations."""
+        variances = self.variances()[: self.n_shared]
+        for members, root in self._groups:
+            variances[members] = (root**2).sum()
+        return variances
 
     def covariance_times(self, vectors: Array) -> Array:
         """Each vector over the shared parameters times their Gaussian covariance."""

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.likelihood.clipping import clip
 from pyhf_asymz.likelihood.constraints import Constraints
 from pyhf_asymz.likelihood.deviance import deviance
+from pyhf_asymz.likelihood.floors import Floors, clips, with_floors_at_zero
 from pyhf_asymz.likelihood.layout import Layout
 from pyhf_asymz.likelihood.terms import Terms
 from pyhf_asymz.workspace.correlations import Correlation
@@ -19,26 +20,22 @@ from pyhf_asymz.workspace.parameters import Parameters
 
 # Derivatives of a product come from dividing one factor out, and a factor does reach 0. It is
 # carried as this power of two, which divides out exactly and vanishes beside any yield.
-_ZERO = 2.0**-400
+ZERO = 2.0**-400
+NO_RATE = 1e20 * ZERO
+# In events: a fit that rests on a corner is at least this close to it.
+_ON_FLOOR = 1e-7
 _CHUNK_ELEMENTS = 600_000
 
 
-@dataclass(frozen=True)
-class Data:
+class Data(NamedTuple):
     """Data sets: the counts in the bins, and the centres of the constraints."""
 
     counts: Array
     centres: Array
 
-    def __len__(self) -> int:
-        return len(self.counts)
-
-    def __getitem__(self, chosen: Array | slice) -> Data:
+    def at(self, chosen: Array | slice) -> Data:
+        """Some of the data sets."""
         return Data(self.counts[chosen], self.centres[chosen])
-
-    def repeated(self, times: int) -> Data:
-        """Each data set several times in a row."""
-        return self[np.repeat(np.arange(len(self)), times)]
 
 
 class Point(NamedTuple):
@@ -46,21 +43,17 @@ class Point(NamedTuple):
 
     x: Array
     rates: Array
+    levels: Array  # of the corners; see floors.py
+    scale: Array  # all that multiplies a cell
+    yields: Array  # before any floor
     norms: Array  # normsys factors and their derivatives, by (order, use)
     row_factors: Array
     gammas: Array
     bend: Array  # by (order, histosys parameter)
-    scale: Array  # all that multiplies a cell; 0 where it is clipped
-    yields: Array  # likewise 0 where clipped
-    cell_stiffness: Array  # of rounded clips only
-    bin_stiffness: Array
-
-    def take(self, chosen: Array) -> Point:
-        return Point(*(part[chosen] for part in self))
 
 
 class Likelihood:
-    """-2 ln L less its saturated value, for some bins of a model."""
+    """-2 ln L less its saturated value, for some bins of a model. It is pyhf's; see `floored`."""
 
     def __init__(
         self,
@@ -69,28 +62,75 @@ class Likelihood:
         parameters: Parameters,
         correlations: list[Correlation],
         extra: Array,
+        poi: int = -1,
     ) -> None:
         self.layout = layout = Layout(terms, bins, extra)
         self.constraints = Constraints(parameters, correlations, layout.index, layout.n_shared)
-        self.clipped = terms.clipped
-        self.rounding = 0.0
+        self.floors = clips(layout, terms.clip_sample, terms.clip_bin)
+        self.poi = int(np.flatnonzero(layout.index == poi)[0]) if poi >= 0 else -1
         self.curved, self.kinked = layout.bent()
         if (tie := self.constraints.tie) is not None:
             for flags in (self.curved, self.kinked):
                 flags[: layout.n_shared] = (tie != 0) @ flags[: layout.n_shared]
         self.has_kinks = bool(self.kinked.any())
-        self.linear = not (self.clipped or self.curved.any() or layout.multiplies())
+        # Of the yields before any floor.
+        self.linear = not (self.curved.any() or layout.multiplies())
+        self._floored: Likelihood | None = None
+        self._unfloored: Likelihood | None = None
+        # The compiled kernels keep their view of the arrays here.
+        self.tables: dict[Any, Any] = {}
 
-    def rounded(self, width: float) -> Likelihood:
-        """The same likelihood with the corners of its clips rounded."""
-        other = copy.copy(self)
-        other.rounding = width
+    @property
+    def floored(self) -> Likelihood:
+        """The same with ROOT's floors, or this very one if none of them is in reach."""
+        if self._unfloored is not None or self._zero_floors is self.floors:
+            return self
+        if self._floored is None:
+            # A copy to refer back to avoids a cycle, which would keep the arrays alive.
+            other = copy.copy(self)
+            other._unfloored = copy.copy(self)
+            other.floors, self._floored = self._zero_floors, other
+        return self._floored
+
+    @property
+    def unfloored(self) -> Likelihood:
+        """pyhf's likelihood, with its clips if it has any."""
+        return self._unfloored or self
+
+    @cached_property
+    def _zero_floors(self) -> Floors:
+        return with_floors_at_zero(self.floors, self.layout, self.constraints, self.poi)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Unpickling the tables would import Numba.
+        return vars(self) | {"tables": {}}
+
+    def __copy__(self) -> Likelihood:
+        other = object.__new__(Likelihood)
+        vars(other).update(vars(self))
         return other
 
-    def is_clipping(self, point: Point, data: Data) -> bool:
-        """Whether a clip hides a cell in a bin that is short of events."""
-        hidden = (point.scale == 0) & (self.layout.nominal != 0)
-        return bool((hidden.any(2) & (point.rates < data.counts)).any())
+    def rewards_negative_rates(self, data: Data) -> bool:
+        """Whether the rate of an empty bin may fall below 0, for which pyhf pays a fit."""
+        floors, empty = self._zero_floors, (data.counts == 0).any(0)
+        if floors is self.floors or not empty.any():
+            return False
+        return bool(empty[floors.cells // self.layout.n_slots].any() or empty[floors.bins].any())
+
+    def touches_floors(self, x: Array) -> Array:
+        """Whether each point has a cell or a bin on or below its floor."""
+        if not self.floors.size:
+            return np.zeros(len(x), bool)
+        points = [self._yields_and_levels(x[at]) for at in self.chunks(len(x))]
+        return np.concatenate([levels.min(1) < _ON_FLOOR for _, levels in points])
+
+    def row_yields(self, x: Array) -> Array:
+        """The total of each row, before any floor."""
+        return self.layout.sum_by_row(self._yields_and_levels(x)[0])
+
+    def _yields_and_levels(self, x: Array) -> tuple[Array, Array]:
+        point = evaluate(self, x, 1)
+        return point.yields, point.levels
 
     def gather(self, values: Array) -> Array:
         """This likelihood's vector, from the values of all the model's parameters."""
@@ -101,65 +141,85 @@ class Likelihood:
         real = self.layout.index >= 0
         values[self.layout.index[real]] = x[real]
 
-    def value(self, x: Array, data: Data, rates: Array | None = None) -> Array:
-        """The deviance plus the penalties; ∞ where a rate is impossible."""
-        with np.errstate(all="ignore"):
-            rates = self.rates(x) if rates is None else rates
-            total = deviance(data.counts, rates).sum(1) + self.constraints.penalty(x, data.centres)
-        return np.where(np.isfinite(total), total, np.inf)
-
     def chunks(self, batch: int) -> list[slice]:
         """Pieces of a batch that fit the processor's cache, and so also bound the memory."""
         size = max(1, _CHUNK_ELEMENTS // (self.layout.footprint + self.layout.n_shared**2 // 4))
         return [slice(first, first + size) for first in range(0, batch, size)]
 
+    @property
+    def compilable(self) -> bool:
+        """Whether the compiled kernels cover this likelihood, and beat BLAS on it."""
+        few = self.layout.n_shared <= acceleration.MOST_SHARED_PARAMETERS
+        return few and self.constraints.precision is None
+
     def rates(self, x: Array) -> Array:
         """The expected counts."""
-        return np.concatenate([self.at(x[chunk], orders=1).rates for chunk in self.chunks(len(x))])
+        if self.compilable and (compiled := acceleration.kernels()):
+            return compiled.rates(self, x)
+        return np.concatenate([evaluate(self, x[at], 1).rates for at in self.chunks(len(x))])
 
-    def at(self, x: Array, orders: int = 3) -> Point:
-        """Evaluate the rates. With `orders=1` the point cannot be differentiated."""
-        layout, batch = self.layout, len(x)
-        x = self.constraints.resolve(x)
-        nothing = np.empty((batch, 0))
+    def value(self, x: Array, data: Data) -> Array:
+        """The deviance plus the penalties; ∞ where a rate is impossible."""
+        with np.errstate(all="ignore"):
+            return objective(self, data, x, self.rates(x))
 
-        norms, factors = np.empty((batch, orders, 0)), x.take(layout.row_links.parameter, 1)
-        if layout.n_norms:
-            norms = layout.norm_factors(factors[:, : layout.n_norms], orders)
-            factors[:, : layout.n_norms] = norms[:, 0]
-        rows = np.ones((batch, layout.n_rows))
-        if factors.size:
-            if np.count_nonzero(factors) < factors.size:
-                factors[factors == 0] = _ZERO
-            ordered = factors.take(layout.by_row, 1)
-            rows[:, layout.linked_rows] = np.multiply.reduceat(ordered, layout.row_starts, 1)
-        scale = layout.on_cells(rows)
 
-        gammas = layout.local_part(x)
-        if layout.n_local:
-            gammas = np.where(gammas == 0, _ZERO, gammas)
-            scale *= np.where(layout.carries, gammas[..., None], 1.0).prod(2)
+def objective(likelihood: Likelihood, data: Data, x: Array, rates: Array) -> Array:
+    """The likelihood's value, given the rates."""
+    total = deviance(data.counts, rates).sum(1) + likelihood.constraints.penalty(x, data.centres)
+    return np.where(np.isfinite(total), total, np.inf)
 
-        bend, shapes = nothing, layout.nominal
-        if layout.n_shapes:
-            alpha = x[:, layout.shaping]
-            bend = layout.response.bend(alpha)
-            matrix = layout.shapes.reshape(-1, 2 * layout.n_shapes)
-            shifts = np.concatenate([alpha, bend[:, 0]], 1) @ matrix.T
-            shapes = shapes + shifts.reshape(scale.shape)
-        yields = shapes * scale
 
-        cells, cell_stiffness, bin_stiffness = yields, nothing, nothing
-        if layout.floors is not None:
-            cells, gate, cell_stiffness = clip(yields, layout.floors, self.rounding)
-            scale, yields = scale * gate, yields * gate
-        rates = cells @ layout.slot_ones
-        rates[np.abs(rates) < 1e20 * _ZERO] = 0
-        if layout.clip_bin is not None:
-            rates, gate, bin_stiffness = clip(rates, layout.clip_bin, self.rounding)
-            scale, yields = scale * gate[..., None], yields * gate[..., None]
-            if layout.floors is not None and self.rounding:
-                cell_stiffness = cell_stiffness / gate[..., None]
-        return Point(
-            x, rates, norms, factors, gammas, bend, scale, yields, cell_stiffness, bin_stiffness
-        )
+def evaluate(likelihood: Likelihood, x: Array, orders: int = 3) -> Point:
+    """The rates at `x`. With `orders=1` the point cannot be differentiated."""
+    layout, batch = likelihood.layout, len(x)
+    x = likelihood.constraints.resolve(x)
+
+    norms, factors = np.empty((batch, orders, 0)), x.take(layout.row_links.parameter, 1)
+    if layout.n_norms:
+        norms = layout.norm_factors(factors[:, : layout.n_norms], orders)
+        factors[:, : layout.n_norms] = norms[:, 0]
+    rows = np.ones((batch, layout.n_rows))
+    if factors.size:
+        if np.count_nonzero(factors) < factors.size:
+            factors[factors == 0] = ZERO
+        by_row, linked, starts = layout.row_groups
+        rows[:, linked] = np.multiply.reduceat(factors.take(by_row, 1), starts, 1)
+    scale = layout.on_cells(rows)
+
+    gammas = layout.local_part(x)
+    if layout.n_local:
+        gammas = np.where(gammas == 0, ZERO, gammas)
+        for slot in range(layout.n_local):
+            scale *= np.where(layout.carries[:, slot], gammas[..., slot, None], 1.0)
+
+    bend, shapes = np.empty((batch, 0)), layout.nominal
+    if layout.n_shapes:
+        alpha = x[:, layout.shaping]
+        bend = layout.response.bend(alpha)
+        matrix = layout.shapes.reshape(-1, 2 * layout.n_shapes)
+        shifts = np.concatenate([alpha, bend[:, 0]], 1) @ matrix.T
+        shapes = shapes + shifts.reshape(scale.shape)
+    yields = shapes * scale
+    rates, levels = _sum_above_floors(likelihood, x, yields)
+    return Point(x, rates, levels, scale, yields, norms, factors, gammas, bend)
+
+
+def _sum_above_floors(likelihood: Likelihood, x: Array, yields: Array) -> tuple[Array, Array]:
+    floors = likelihood.floors
+    levels = np.empty((len(x), 0))
+    if floors.cells.size:
+        cells = yields.reshape(len(x), -1)
+        own = cells.take(floors.cells, 1)
+        levels = own * floors.signs(x) - floors.cell_floors
+        if levels.min() < 0:
+            cells = cells.copy()
+            cells[:, floors.cells] = np.where(levels < 0, floors.cell_floors, own)
+            yields = cells.reshape(yields.shape)
+    rates = yields @ likelihood.layout.slot_ones
+    if floors.bins.size:
+        totals = rates.take(floors.bins, 1)
+        levels = np.concatenate([levels, totals - floors.bin_floor], 1)
+        rates[:, floors.bins] = np.maximum(totals, floors.bin_floor)
+    rates[np.abs(rates) < NO_RATE] = 0
+    return rates, levels

@@ -8,6 +8,8 @@ those that touch one bin only.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from pyhf_asymz import limits
@@ -23,7 +25,6 @@ class Layout:
 
     def __init__(self, terms: Terms, bins: Array, extra: Array) -> None:
         self.response, self.bins, self.n_bins = terms.response, bins, len(bins)
-        self.clip_bin = terms.clip_bin
         cell_bin = np.searchsorted(bins, terms.cell_bin)
 
         # A shapefactor that links bins becomes a row factor, on segments of one bin.
@@ -43,10 +44,10 @@ class Layout:
         self.nominal = np.zeros((self.n_bins, self.n_slots))
         self.nominal.ravel()[grid_cell[cells]] = terms.nominal[cells]
         self.slot_ones = np.ones(self.n_slots)
-        self.floors = None
-        if terms.clip_sample is not None:
-            self.floors = np.full(self.nominal.shape, -limits.MAGNITUDE)
-            self.floors.ravel()[grid_cell[cells]] = terms.clip_sample
+        self.live = marked(grid_cell[cells], self.nominal.size)
+        self.has_floor = np.zeros(self.nominal.size, bool)
+        if terms.has_floor is not None:
+            self.has_floor[grid_cell[cells]] = terms.has_floor[cells]
 
         self.carries = np.zeros((self.n_bins, self.n_local, self.n_slots), bool)
         owner, slot = np.divmod(position[local.parameter] - self.n_shared, max(self.n_local, 1))
@@ -139,18 +140,26 @@ class Layout:
         column = position[links.parameter] - self.shaping.start
         self.shape_links = Links(grid_cell[links.target], column, links.data)
         self.shape_position = row[links.target] * self.n_shared + position[links.parameter]
-        self.shapes = np.zeros((self.n_bins, self.n_slots, 2 * self.n_shapes))
-        flat = self.shape_links.target * 2 * self.n_shapes + column
-        self.shapes.ravel()[flat], self.shapes.ravel()[flat + self.n_shapes] = links.data
+
+    @cached_property
+    def shapes(self) -> Array:
+        """Every histosys' S and then its A, by (bin, slot, parameter)."""
+        links, shapes = self.shape_links, np.zeros((self.n_bins, self.n_slots, 2 * self.n_shapes))
+        flat = links.target * 2 * self.n_shapes + links.parameter
+        shapes.ravel()[flat], shapes.ravel()[flat + self.n_shapes] = links.data
+        return shapes
 
     def _place_row_links(self, rows: Array, columns: Array) -> None:
         """The normsys uses come first in `row_links`, and the plain factors after them."""
         self.row_links = Links(rows, columns)
         self.link_position = rows * self.n_scaling + columns
-        self.by_row = np.argsort(rows, kind="stable")
-        counts = np.bincount(rows, minlength=self.n_rows)
-        self.linked_rows = np.flatnonzero(counts)
-        self.row_starts = offsets(counts)[self.linked_rows]
+
+    @cached_property
+    def row_groups(self) -> tuple[Array, Array, Array]:
+        """The order that groups the row links, the rows that have any, and where each starts."""
+        counts = np.bincount(self.row_links.target, minlength=self.n_rows)
+        linked = np.flatnonzero(counts)
+        return np.argsort(self.row_links.target, kind="stable"), linked, offsets(counts)[linked]
 
     def on_cells(self, rows: Array) -> Array:
         """From values by (batch, row) to values by (batch, bin, slot)."""

@@ -29,6 +29,8 @@ _CODE4 = (
     )
     / 8
 )
+# Up to this |ln hi| and |ln lo|, the polynomial stays above 0.
+_CODE4_IS_POSITIVE = 3.0
 
 
 def _with_derivatives(coefficients: Array) -> Array:
@@ -106,6 +108,13 @@ class NormFactors:
         polynomials = (_CODE4_WITH_DERIVATIVES @ np.array(sides)).reshape(7, 3, len(hi))
         polynomials[0, 0] = 1
         return polynomials
+
+    def can_turn_negative(self, farthest: Array) -> Array:
+        """Which factors may fall below 0 while |α| is at most `farthest`."""
+        if not self.response.exponential:
+            return (np.abs(self.slope) + np.abs(self.asymmetry)) * farthest > 1
+        steep = np.maximum(np.abs(self.up), np.abs(self.down)) > _CODE4_IS_POSITIVE
+        return steep & (self.response.normsys == "code4")
 
     def on_grid(self, pulls: Array) -> Array:
         """The factors by (pull, use) where every use has the same α, which is far quicker."""

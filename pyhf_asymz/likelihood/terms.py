@@ -50,6 +50,7 @@ class Terms:
     gammas: Links
     clip_sample: float | None = None
     clip_bin: float | None = None
+    has_floor: Array | None = None  # the cells that ROOT stops at 0
 
     @property
     def n_rows(self) -> int:
@@ -68,12 +69,16 @@ class Terms:
         shift, scale = self._effect(np.ones(len(values), bool), values)
         return np.where(self.live, (self.nominal + shift) * scale, 0.0)
 
-    def rates(self, values: Array) -> Array:
-        """Each bin's expected count at these parameter values."""
+    def rates(self, values: Array, floored: bool = False) -> Array:
+        """Each bin's expected count at these parameter values, where the POI is not negative."""
         yields = self.yields(values)
+        if floored and self.has_floor is not None:
+            yields = np.where(self.has_floor, np.maximum(yields, 0), yields)
         if self.clip_sample is not None:
             yields = np.maximum(yields, self.clip_sample)
         rates = np.bincount(self.cell_bin, yields, len(self.bin_channel))
+        if floored:
+            rates = np.maximum(rates, 0)
         return rates if self.clip_bin is None else np.maximum(rates, self.clip_bin)
 
     def holding(self, held: Array, values: Array) -> Terms:
@@ -104,6 +109,10 @@ class Terms:
             clip_sample=self.clip_sample and factor * self.clip_sample,
             clip_bin=self.clip_bin and factor * self.clip_bin,
         )
+
+    def clipped_at(self, lowest: float) -> Terms:
+        """These terms with another lowest rate for the bins."""
+        return replace(self, clip_bin=lowest)
 
     def within(self, bins: Array) -> Terms:
         """These terms on the bins of a mask only."""

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
-from pyhf_asymz.likelihood.derivatives import diagonal
+from pyhf_asymz.arrays import Array, diagonal
 
 FLAT = 1e-12
 """The least curvature that a direction gets, relative to its parameters' own."""
 
+SHIFTS = np.array([0.0, 1e-7, *(2e-3 * 4.0 ** np.arange(30))])
+"""What is added to a matrix to make it positive definite: the first that suffices, in units of
+the constraints' curvature. The second is for rounding along a flat direction."""
+
+RIDGE = 1e-9
+"""Corners often coincide. This much on the diagonal lets them share their load."""
+
 
 def solve(matrices: Array, vectors: Array) -> Array:
     """Solve for `vectors` by (batch, entry, column); a singular matrix spoils only its own."""
+    if not vectors.size:
+        return vectors
     if matrices.shape[-1] == 1:
         return vectors / matrices
     try:
@@ -20,56 +28,45 @@ def solve(matrices: Array, vectors: Array) -> Array:
             return np.linalg.inv(matrices) @ vectors
         return np.linalg.solve(matrices, vectors)
     except np.linalg.LinAlgError:
-        return _Spectrum(matrices, np.abs(diagonal(matrices))).solve(vectors)
+        values, axes = spectrum(matrices, np.abs(diagonal(matrices)))
+        components = axes.swapaxes(-1, -2) @ vectors
+        return axes @ (components / np.maximum(np.abs(values), FLAT)[..., None])
+
+
+def solve_among(matrix: Array, vector: Array, free: Array) -> Array:
+    """Solve for the free entries alone, with a ridge. The others are 0."""
+    matrix = holding(matrix, free).copy()
+    diagonal(matrix)[...] = diagonal(matrix) * (1 + RIDGE) + 1e-200
+    return solve(matrix, (vector * free)[..., None])[..., 0]
 
 
 def holding(matrices: Array, free: Array) -> Array:
     """Matrices in which parameters that are not free stand apart."""
     if free.all():
         return matrices
-    matrices = matrices * (free[..., None] & free[..., None, :])
+    matrices = np.where(free[..., None] & free[..., None, :], matrices, 0.0)
     diagonal(matrices)[...] += ~free
     return matrices
 
 
-class _Spectrum:
-    """The eigenvectors of symmetric matrices, in units that even out the parameters' scales."""
-
-    def __init__(self, matrices: Array, scale: Array) -> None:
-        units = np.maximum(scale, 1e-200)[..., None] ** -0.5
-        scaled = matrices * units * units.swapaxes(-1, -2)
-        self.values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0))
-        self.vectors = vectors * units
-
-    def solve(self, vectors: Array) -> Array:
-        components = self.vectors.swapaxes(-1, -2) @ vectors
-        return self.vectors @ (components / np.maximum(np.abs(self.values), FLAT)[..., None])
+def spectrum(matrices: Array, scale: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors, in units that even out the parameters' scales."""
+    units = np.maximum(scale, 1e-200)[..., None] ** -0.5
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrices * units * units.swapaxes(-1, -2)))
+    return values, vectors * units
 
 
-class Definite:
-    """Symmetric matrices with negative eigenvalues flipped. `escape` is the worst one's vector."""
-
-    def __init__(self, matrices: Array, scale: Array) -> None:
-        self.matrices, self.escape = matrices, np.zeros(scale.shape)
-        size = scale.shape[-1]
-        self.bad = np.zeros(scale.shape[:-1], bool)
-        if size:
-            self.bad = ~_positive(matrices.reshape(-1, size, size)).reshape(self.bad.shape)
-        if self.bad.any():
-            self.spectrum = spectrum = _Spectrum(matrices[self.bad], scale[self.bad])
-            self.escape[self.bad] = spectrum.vectors[..., 0] * (
-                spectrum.values[:, :1] < -1e3 * FLAT
-            )
-
-    def solve(self, vectors: Array) -> Array:
-        if not vectors.size:
-            return vectors
-        if not self.bad.any():
-            return solve(self.matrices, vectors)
-        result, good = np.empty_like(vectors), ~self.bad
-        result[good] = solve(self.matrices[good], vectors[good])
-        result[self.bad] = self.spectrum.solve(vectors[self.bad])
-        return result
+def made_definite(matrices: Array, metric: Array) -> tuple[Array, Array]:
+    """The matrices plus the least of the `SHIFTS` times `metric` that they need, and that shift."""
+    size, shifts = metric.shape[-1], np.zeros(metric.shape[:-1])
+    if size and (bad := ~_positive(matrices.reshape(-1, size, size)).reshape(shifts.shape)).any():
+        units = metric[bad][..., None] ** -0.5
+        scaled = np.nan_to_num(matrices[bad] * units * units.swapaxes(-1, -2))
+        rung = np.searchsorted(SHIFTS, -np.linalg.eigvalsh(scaled)[:, 0], "right")
+        shifts[bad] = SHIFTS[np.clip(rung, 1, len(SHIFTS) - 1)]
+        matrices = matrices.copy()
+        diagonal(matrices)[...] += shifts[..., None] * metric
+    return matrices, shifts
 
 
 def _positive(matrices: Array) -> Array:

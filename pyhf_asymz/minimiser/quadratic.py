@@ -1,158 +1,218 @@
-"""Two quadratic models of the likelihood, each solved at a cost linear in the number of bins."""
+"""Two quadratic models of the likelihood, each solved at a cost linear in the number of bins.
+
+`quadratic` makes one, `factorise` prepares it for a set of free parameters, and `answer` gives
+the step that a force then causes.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pyhf_asymz.arrays import Array, dot
-from pyhf_asymz.likelihood.derivatives import Derivatives, diagonal
-from pyhf_asymz.minimiser.linear import FLAT, Definite, holding, solve
+from pyhf_asymz.arrays import Array, diagonal, dot
+from pyhf_asymz.likelihood.core import Likelihood, Point
+from pyhf_asymz.likelihood.derivatives import Slopes, from_bins, own_curvature, rate_change
+from pyhf_asymz.likelihood.hessian import Hessian, hessian
+from pyhf_asymz.minimiser.linear import FLAT, holding, made_definite, solve
 
 # Woodbury's identity divides by the diagonal, so a free factor needs a little of its own.
-_FLAT_IN_BIN_SPACE = 1e-8
+FLAT_IN_BIN_SPACE = 1e-8
 # Keeps a parameter with no effect still, though a factor of 0 leaves it a slope of 1e-120.
-_LEAST = 1e-80
+LEAST = 1e-80
+# With only empty bins to hold it, a free factor has no curvature. It may move this many units.
+LONGEST_FREE_FALL = 100.0
+# A curved response may cancel this much of its constraint in the Gauss-Newton model.
+SOFTEST = 0.8
+# Across a corner that holds a fit, the curvature may be negative. This much hides that.
+CORNER_STIFFNESS = 30.0
 
 
-def _padding(at: Derivatives, curvature: Array) -> tuple[Array, Array | float]:
-    """The curvature that the bins give each parameter, and what it lacks for a finite step."""
-    shared = (at.weight[:, None] @ at.jacobian**2)[:, 0]
-    from_bins = at.layout.joined(shared, at.weight[..., None] * at.local_jacobian**2)
-    if not at.has_empty_bins:
-        return from_bins, _LEAST
-    # With only empty bins to hold it, a free factor has a slope but no curvature at all.
-    needed = np.abs(at.gradient) / (100 * (1 + np.abs(at.point.x)))
-    return from_bins, np.maximum(needed - from_bins - curvature, 0) + _LEAST
-
-
-def _constraint_curvature(at: Derivatives) -> Array:
-    precision = at.likelihood.constraints.precision
-    if precision is None:
-        return at.stiffness
-    curvature = at.stiffness.copy()
-    curvature[:, : len(precision)] += 2 * np.diag(precision)
-    return curvature
-
-
-class GaussNewton:
+class GaussNewton(NamedTuple):
     """Jᵀ·W·J plus a diagonal: always convex, and cheap where bins are fewer than parameters."""
 
-    def __init__(self, at: Derivatives, damping: Array | float = 0.0) -> None:
-        self.at, self.layout = at, at.layout
-        self.precision = at.likelihood.constraints.precision
-        own = _constraint_curvature(at)
-        from_bins, padding = _padding(at, own)
-        self.diagonal = np.maximum(at.stiffness + damping, _FLAT_IN_BIN_SPACE * from_bins) + padding
-        if not at.likelihood.linear and np.count_nonzero(at.force):
-            shared = slice(self.layout.n_shared)
-            # A curved response may soften its constraint, but not cancel it.
-            softest = -0.8 * own[:, shared] if self.precision is None else 0
-            self.diagonal[:, shared] += np.maximum(at.own_curvature(), softest)
-
-    def times(self, step: Array) -> Array:
-        """The model's Hessian times a step."""
-        at = self.at
-        product = at.from_bins(at.weight * at.rate_change(step)) + self.diagonal * step
-        if self.precision is not None:
-            product[:, : len(self.precision)] += 2 * step[:, : len(self.precision)] @ self.precision
-        return product
-
-    def step(self, gradient: Array, free: Array) -> Array:
-        """The model's minimum over the free parameters."""
-        at, layout = self.at, self.layout
-        inverse = free / self.diagonal
-        shared, weight = gradient[:, : layout.n_shared], at.weight
-        if not layout.n_local:
-            return -self._solve_shared(shared[..., None], weight, inverse)[..., 0]
-
-        # Local parameters shift their bin and widen it, and so drop out.
-        reach = layout.local_part(inverse) * at.local_jacobian
-        weight = weight / (1 + weight * dot(reach, at.local_jacobian))
-        shift = dot(reach, layout.local_part(gradient))
-        shared = shared - ((weight * shift)[:, None] @ at.jacobian)[:, 0]
-        step = -self._solve_shared(shared[..., None], weight, inverse[:, : layout.n_shared])
-        force = weight * ((at.jacobian @ step)[..., 0] - shift)
-        local = -layout.local_part(inverse * gradient) - reach * force[..., None]
-        return layout.joined(step[..., 0], local)
-
-    def compliance(self, free: Array) -> tuple[Array, Array]:
-        """For one fit: each bin's weight once its local parameters adapt, and the matrix that
-        takes a change of the rates to the shared parameters' answer, by (parameter, bin)."""
-        at, layout = self.at, self.layout
-        inverse = free[None] / self.diagonal
-        widening = (layout.local_part(inverse) * at.local_jacobian**2).sum(2)
-        weight = at.weight / (1 + at.weight * widening)
-        forces = (weight[..., None] * at.jacobian).swapaxes(1, 2)
-        return weight[0], -self._solve_shared(forces, weight, inverse[:, : layout.n_shared])[0]
-
-    def _solve_shared(self, vectors: Array, weight: Array, inverse: Array) -> Array:
-        layout = self.layout
-        if not layout.n_shared:
-            return vectors
-        whitened = np.sqrt(weight)[..., None] * self.at.jacobian
-        if layout.n_bins < layout.n_shared and self.precision is None:
-            # Woodbury's identity moves the solve to the space of the bins.
-            spread = whitened * inverse[:, None]
-            matrix = spread @ whitened.swapaxes(1, 2)
-            diagonal(matrix)[...] += 1
-            reaction = spread.swapaxes(1, 2) @ solve(matrix, spread @ vectors)
-            return inverse[..., None] * vectors - reaction
-        matrix = whitened.swapaxes(1, 2) @ whitened
-        if self.precision is not None:
-            matrix += 2 * self.precision
-        diagonal(matrix)[...] += self.diagonal[:, : layout.n_shared]
-        free = inverse > 0
-        return solve(holding(matrix, free), vectors * free[..., None])
+    diagonal: Array
 
 
-class Newton:
-    """The exact Hessian. After a solve, `escape` is a direction of negative curvature, or 0."""
+class Newton(NamedTuple):
+    """The exact Hessian. `metric` is the unit in which it is shifted if it is indefinite."""
 
-    def __init__(self, at: Derivatives, damping: Array | float = 0.0) -> None:
-        self.layout = layout = at.layout
-        self.hessian = at.hessian()
-        own = _constraint_curvature(at)
-        from_bins, padding = _padding(at, own)
-        self.scale = own + from_bins + padding
-        padding = padding + FLAT * self.scale + damping
-        diagonal(self.hessian.shared)[...] += padding[:, : layout.n_shared]
-        diagonal(self.hessian.local)[...] += layout.local_part(padding)
-        self.escape = np.zeros_like(own)
+    hessian: Hessian
+    metric: Array
 
-    def times(self, step: Array) -> Array:
-        """The Hessian times a step."""
-        hessian, layout = self.hessian, self.layout
-        shared, local = step[:, : layout.n_shared], layout.local_part(step)
+
+class Factors(NamedTuple):
+    """A model with its local parameters eliminated, which leaves `matrix` to be solved."""
+
+    free: Array
+    matrix: Array
+    shift: Array  # that an indefinite Hessian needed
+    local: Array  # Gauss-Newton: the inverse diagonal. Newton: the local blocks.
+    link: Array  # Gauss-Newton: the bins' weights. Newton: the local answers to the shared.
+
+
+def quadratic(
+    likelihood: Likelihood,
+    point: Point,
+    slopes: Slopes,
+    damping: Array,
+    normals: Array,
+    exact: bool,
+) -> GaussNewton | Newton:
+    """The model, with a Levenberg-Marquardt `damping`. `normals` are those of the held corners."""
+    layout, constraints = likelihood.layout, likelihood.constraints
+    shared, own, unit = slice(layout.n_shared), slopes.stiffness, 1 + np.abs(point.x)
+    if constraints.precision is not None:
+        own = own.copy()
+        own[:, shared] += 2 * np.diag(constraints.precision)
+    from_shared = (slopes.weight[:, None] @ slopes.jacobian**2)[:, 0]
+    of_bins = layout.joined(from_shared, slopes.weight[..., None] * slopes.local_jacobian**2)
+    needed = np.abs(slopes.gradient) / (LONGEST_FREE_FALL * unit)
+    padding = np.maximum(needed - of_bins - own, 0) + LEAST
+    if np.count_nonzero(damping):
+        padding += damping[:, None] / unit**2
+
+    if exact:
+        blocks, scale = hessian(likelihood, point, slopes), own + of_bins
+        padding += FLAT * scale
+        diagonal(blocks.shared)[...] += padding[:, shared]
+        diagonal(blocks.local)[...] += layout.local_part(padding)
+        metric = np.maximum(own, 1 / unit**2) + FLAT_IN_BIN_SPACE * scale
+        if normals.size:
+            across = normals[..., shared]
+            lengths = (normals**2 / metric[:, None]).sum(2, keepdims=True) + LEAST
+            blocks.shared[...] += across.swapaxes(1, 2) @ (CORNER_STIFFNESS / lengths * across)
+        return Newton(blocks, metric)
+
+    entries = np.maximum(slopes.stiffness, FLAT_IN_BIN_SPACE * of_bins) + padding
+    if not likelihood.linear and np.count_nonzero(slopes.force):
+        curvature = own_curvature(likelihood, point, slopes)
+        if constraints.tie is not None:
+            curvature = curvature @ (constraints.tie**2).T
+        entries[:, shared] += np.maximum(curvature, -SOFTEST * slopes.stiffness[:, shared])
+    return GaussNewton(entries)
+
+
+def times(
+    likelihood: Likelihood, slopes: Slopes, model: GaussNewton | Newton, step: Array
+) -> Array:
+    """The model's Hessian times a step."""
+    layout, precision = likelihood.layout, likelihood.constraints.precision
+    shared = step[:, : layout.n_shared]
+    if isinstance(model, Newton):
+        blocks, local = model.hessian, layout.local_part(step)
         return layout.joined(
-            np.einsum("tij,tj->ti", hessian.shared, shared)
-            + np.einsum("tbgi,tbg->ti", hessian.cross, local),
-            np.einsum("tbgi,ti->tbg", hessian.cross, shared)
-            + np.einsum("tbgh,tbh->tbg", hessian.local, local),
+            np.einsum("tij,tj->ti", blocks.shared, shared)
+            + np.einsum("tbgi,tbg->ti", blocks.cross, local),
+            np.einsum("tbgi,ti->tbg", blocks.cross, shared)
+            + np.einsum("tbgh,tbh->tbg", blocks.local, local),
         )
+    product = from_bins(likelihood, slopes, slopes.weight * rate_change(likelihood, slopes, step))
+    product += model.diagonal * step
+    if precision is not None:
+        product[:, : layout.n_shared] += 2 * shared @ precision
+    return product
 
-    def step(self, gradient: Array, free: Array) -> Array:
-        """Newton's step over the free parameters, with negative curvatures made positive."""
-        hessian, layout = self.hessian, self.layout
-        batch, size = len(gradient), layout.n_shared
-        gradient, scale = gradient * free, np.where(free, self.scale, 1.0)
-        matrix, vector = hessian.shared, gradient[:, :size, None]
-        if not layout.n_local:
-            shared = Definite(holding(matrix, free), scale)
-            self.escape = shared.escape
-            return -shared.solve(vector)[..., 0] * free
 
-        # Eliminate each bin's block, which leaves the Schur complement.
+def _in_bin_space(likelihood: Likelihood) -> bool:
+    layout = likelihood.layout
+    return layout.n_bins < layout.n_shared and likelihood.constraints.precision is None
+
+
+def factorise(
+    likelihood: Likelihood, slopes: Slopes, model: GaussNewton | Newton, free: Array
+) -> Factors:
+    """Prepare the model's solution over the free parameters."""
+    layout, precision = likelihood.layout, likelihood.constraints.precision
+    shared = slice(layout.n_shared)
+    if isinstance(model, Newton):
+        return _factorise_exact(likelihood, model, free)
+    inverse, weight = free / model.diagonal, slopes.weight
+    if layout.n_local:
+        # Local parameters shift their bin and widen it, and so drop out.
+        weight = weight / (1 + weight * dot(layout.local_part(inverse), slopes.local_jacobian**2))
+    whitened = np.sqrt(weight)[..., None] * slopes.jacobian
+    if _in_bin_space(likelihood):
+        # Woodbury's identity moves the solve to the space of the bins.
+        matrix = (whitened * inverse[:, None, shared]) @ whitened.swapaxes(1, 2)
+        diagonal(matrix)[...] += 1
+    else:
+        matrix = whitened.swapaxes(1, 2) @ whitened
+        if precision is not None:
+            matrix += 2 * precision
+        diagonal(matrix)[...] += model.diagonal[:, shared]
+        matrix = holding(matrix, free[:, shared])
+    return Factors(free, matrix, np.zeros(len(free)), inverse, weight)
+
+
+def _factorise_exact(likelihood: Likelihood, model: Newton, free: Array) -> Factors:
+    """Eliminate each bin's block, which leaves the Schur complement."""
+    layout, blocks = likelihood.layout, model.hessian
+    shared, flat = slice(layout.n_shared), (len(free), layout.size - layout.n_shared, -1)
+    matrix, local, link = blocks.shared, blocks.local, blocks.cross
+    local_shift = np.zeros(len(free))
+    if layout.n_local:
         local_free = layout.local_part(free)
-        local = Definite(holding(hessian.local, local_free), layout.local_part(scale))
-        sides = np.concatenate([hessian.cross, layout.local_part(gradient)[..., None]], 3)
-        sides *= local_free[..., None]
-        solved = local.solve(sides).reshape(batch, -1, size + 1)
-        reduction = sides.reshape(batch, -1, size + 1)[..., :size].swapaxes(1, 2) @ solved
-        free = free[:, :size]
-        shared = Definite(holding(matrix - reduction[..., :size], free), scale[:, :size])
-        step = -shared.solve((vector - reduction[..., size:]) * free[..., None]) * free[..., None]
+        local, shifts = made_definite(holding(local, local_free), layout.local_part(model.metric))
+        link, local_shift = solve(local, link * local_free[..., None]), shifts.max(1)
+        if layout.n_shared:
+            matrix = matrix - blocks.cross.reshape(flat).swapaxes(1, 2) @ link.reshape(flat)
+    matrix, shift = made_definite(holding(matrix, free[:, shared]), model.metric[:, shared])
+    return Factors(free, matrix, np.maximum(shift, local_shift), local, link)
 
-        follow = -solved[..., :size]
-        escape = local.escape.reshape(batch, -1) + (follow @ shared.escape[..., None])[..., 0]
-        self.escape = layout.joined(shared.escape, escape)
-        return layout.joined(step[..., 0], (follow @ step)[..., 0] - solved[..., size])
+
+def answers(
+    likelihood: Likelihood,
+    slopes: Slopes,
+    model: GaussNewton | Newton,
+    factors: Factors,
+    forces: Array,
+) -> Array:
+    """H⁻¹ times each row of `forces`, over the free parameters."""
+    layout, size = likelihood.layout, likelihood.layout.n_shared
+    forces = (forces * factors.free[:, None]).swapaxes(1, 2)
+    batch, _, count = forces.shape
+    shared, free = forces[:, :size], factors.free[:, :size, None]
+    local = forces[:, size:].reshape(batch, layout.n_bins, layout.n_local, count)
+    if isinstance(model, Newton):
+        link = factors.link.reshape(batch, layout.size - size, size)
+        shared = solve(factors.matrix, (shared - link.swapaxes(1, 2) @ forces[:, size:]) * free)
+        local = solve(factors.local, local).reshape(batch, -1, count) - link @ shared
+        return np.concatenate([shared, local], 1).swapaxes(1, 2)
+
+    jacobian, weight = slopes.jacobian, factors.link[..., None]
+    if layout.n_local:
+        inverse, slope = (
+            layout.local_part(factors.local)[..., None],
+            slopes.local_jacobian[..., None],
+        )
+        shift = (slope * inverse * local).sum(2)
+        shared = shared - jacobian.swapaxes(1, 2) @ (weight * shift)
+    shared = shared_answers(likelihood, slopes, factors, shared)
+    if layout.n_local:
+        local = inverse * (local - slope * (weight * (jacobian @ shared + shift))[:, :, None])
+        shared = np.concatenate([shared, local.reshape(batch, -1, count)], 1)
+    return shared.swapaxes(1, 2)
+
+
+def shared_answers(
+    likelihood: Likelihood, slopes: Slopes, factors: Factors, forces: Array
+) -> Array:
+    """Gauss-Newton's answers to forces on the shared parameters, by (batch, parameter, force)."""
+    shared, jacobian = slice(likelihood.layout.n_shared), slopes.jacobian
+    if not _in_bin_space(likelihood):
+        return solve(factors.matrix, forces * factors.free[:, shared, None])
+    root, variance = np.sqrt(factors.link)[..., None], factors.local[:, shared, None]
+    reaction = root * solve(factors.matrix, root * (jacobian @ (variance * forces)))
+    return variance * (forces - jacobian.swapaxes(1, 2) @ reaction)
+
+
+def answer(
+    likelihood: Likelihood,
+    slopes: Slopes,
+    model: GaussNewton | Newton,
+    factors: Factors,
+    force: Array,
+) -> Array:
+    """H⁻¹ times one force."""
+    return answers(likelihood, slopes, model, factors, force[:, None])[:, 0]

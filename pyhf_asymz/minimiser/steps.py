@@ -1,4 +1,4 @@
-"""One step of the minimiser: a quadratic model's minimum, kept inside the bounds."""
+"""One step of the minimiser: the model's minimum, kept inside the bounds."""
 
 from __future__ import annotations
 
@@ -6,128 +6,162 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, dot
-from pyhf_asymz.likelihood.core import Data
-from pyhf_asymz.likelihood.derivatives import Derivatives
-from pyhf_asymz.minimiser.quadratic import GaussNewton, Newton
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.likelihood.core import Likelihood
+from pyhf_asymz.likelihood.derivatives import rate_change
+from pyhf_asymz.minimiser.batch import (
+    anyone,
+    combine,
+    each,
+    either,
+    inner,
+    largest,
+    products,
+    project,
+    put,
+    some,
+    spread,
+    take,
+    where,
+)
+from pyhf_asymz.minimiser.corners import Corners, corner_rise, loads, new_shares
+from pyhf_asymz.minimiser.kinks import smooth_bounds
+from pyhf_asymz.minimiser.quadratic import answer, answers, factorise, times
+from pyhf_asymz.minimiser.state import NOT_HELD, Local, Step
 
-# A parameter on a kink sits this far to one side, which says whose derivative applies.
-BESIDE_KINK = 1e-150
 _PINNING_ROUNDS = 8
+# ln γ and ln ν are steep near 0 and the way back is long, so one step takes at most these shares.
+_MOST_OF_GAMMA, _MOST_OF_RATE = 0.9, 0.95
+# A Hessian that needs more than this to be positive definite has a way down.
+_INDEFINITE = 1e-6
 
 
-class Step(NamedTuple):
-    """Where to go from `origin`, and what the model expects of it."""
+class Room(NamedTuple):
+    """How far each parameter may move down and up."""
 
-    origin: Array
+    below: Array
+    above: Array
+
+
+class Solution(NamedTuple):
+    """The model's minimum over the `free` parameters."""
+
     direction: Array
-    slope: Array
-    gain: Array  # how far below the origin the model's minimum lies
-    fraction: Array  # of the way to that minimum that can be trusted
-    stiffness: Array  # the model's curvature along the way, in the units of the damping
-    ratio_change: Array
-    stride: Array  # the largest relative change of a parameter or a rate; ∞ if a bound is in play
-    escape: Array | None
+    free: Array
+    load: Array  # on the corners
+    shift: Array  # that the Hessian needed
 
 
-def propose(
-    at: Derivatives, data: Data, bounds: tuple[Array, Array], damping: Array, exact: bool
-) -> Step:
-    """The next step for a batch of fits, shortened by a Levenberg-Marquardt `damping`."""
-    likelihood, (lower, upper) = at.likelihood, bounds
-    if likelihood.has_kinks:
-        at = _choose_sides(at, data, lower, upper)
-    x, gradient = np.minimum(np.maximum(at.point.x, lower), upper), at.gradient
-    if likelihood.has_kinks:
-        # Each side of a kink is smooth, so the kink acts as a bound.
-        lower = np.where(likelihood.kinked & (x > 0), np.maximum(lower, BESIDE_KINK), lower)
-        upper = np.where(likelihood.kinked & (x < 0), np.minimum(upper, -BESIDE_KINK), upper)
-
-    below, above, unit = lower - x, upper - x, 1 + np.abs(x)
+def propose(likelihood: Likelihood, local: Local, corners: Corners, gradient: Array) -> Step:
+    """The step that the model with these corners and this gradient calls for."""
+    x, problem = local.point.x, local.problem
+    lower, upper = smooth_bounds(likelihood, x, problem.lower, problem.upper)
     movable = lower < upper
-    free = movable & (np.where(gradient > 0, below, above) != 0)
-    extra = damping[:, None] / unit**2 if np.count_nonzero(damping) else 0.0
-    model = Newton(at, extra) if exact else GaussNewton(at, extra)
-    ideal = model.step(gradient, free)
-    escape = model.escape if isinstance(model, Newton) and model.escape.any() else None
-    gain = dot(gradient, ideal) / -2
+    room = Room(np.minimum(lower - x, 0.0) * movable, np.maximum(upper - x, 0.0) * movable)
+    free = where(gradient > 0, room.below, room.above) != 0
+    ideal = _solve(likelihood, local, corners, gradient, free, 0 * x)
 
-    poisson = likelihood.constraints.poisson
-    if poisson.size and (ideal + 0.9 * x).take(poisson, 1).min() < 0:
-        # ln γ is steep near 0, and the way back from there is long.
-        floor = np.where(data.centres[:, poisson] > 0, -0.9 * x[:, poisson], -np.inf)
-        below[:, poisson] = np.maximum(below[:, poisson], floor)
-    direction, fraction = _within(model, gradient, free, ideal, below, above)
+    gain, held = -inner(gradient, ideal.direction) / 2, 0 * local.shares + NOT_HELD
+    force = gradient
+    if corners.price.size:
+        pull = combine(ideal.load, corners.normals)
+        gain += inner(pull, ideal.direction) / 2 - corner_rise(corners, ideal.direction)
+        force = gradient + pull
+    plain = each(x, True)
+    if anyone(some(movable & ~free)):
+        force = force + times(likelihood, local.slopes, local.model, ideal.direction)
+        plain = ~some(movable & ~free & (where(force > 0, room.below, room.above) * force != 0))
 
+    if likelihood.constraints.has_gammas:
+        steep = likelihood.constraints.is_gamma & (problem.data.centres > 0)
+        below = where(steep, np.maximum(room.below, -_MOST_OF_GAMMA * x), room.below)
+        room = Room(below, room.above)
+    direction, load, fraction = ideal.direction, ideal.load, each(x, 1.0)
+    outside = some((direction < room.below) | (direction > room.above))
+    if anyone(outside):
+        inside, share = _within(
+            likelihood,
+            take(local, outside),
+            take(corners, outside),
+            take(gradient, outside),
+            take(room, outside),
+            take(ideal, outside),
+        )
+        direction, load = put(direction, outside, inside.direction), put(load, outside, inside.load)
+        fraction = put(fraction, outside, share)
+
+    slope = inner(gradient, direction)
+    if corners.price.size:
+        slope += corner_rise(corners, direction)
+        held = new_shares(corners, load, local.shares)
     # The model holds neither far along an exponential nor where a rate nears 0.
-    change = at.rate_change(direction) * at.inverse_rates
-    strides = np.abs(direction) / unit
-    reach = (strides * likelihood.constraints.alpha).max(1, initial=1.0)
-    shrink = 1 / np.maximum(reach, change.min(1) / -0.95)[:, None]
-    ratio_change = (at.actual_ratio - at.ratio * (1 + change)) * shrink
+    change = rate_change(likelihood, local.slopes, direction) * local.slopes.inverse_rates
+    reach = largest(np.abs(direction) / (1 + np.abs(x)) * likelihood.constraints.alpha, 1.0)
+    trust = 1 / np.maximum(reach, largest(-change, 0.0) / _MOST_OF_RATE)
+    indefinite = ideal.shift > _INDEFINITE
+    return Step(direction, trust, slope, gain, fraction, change, held, plain & ~outside, indefinite)
 
-    stride = np.maximum(strides.max(1, initial=0.0), np.abs(change).max(1))
-    if exact and (held := movable & ~free).any():
-        released = held & ((gradient + model.times(direction)) * gradient < 0)
-        stride[released.any(1)] = np.inf
-    if direction is not ideal:
-        stride[(np.abs(direction - ideal) > 1e-12 * unit).any(1)] = np.inf
-    slope = dot(gradient, direction)
-    stiffness = -slope * fraction / (dot(strides, strides) + 1e-300)
-    return Step(
-        x,
-        direction * shrink,
-        slope * shrink[:, 0],
-        gain,
-        fraction * shrink[:, 0],
-        stiffness,
-        ratio_change,
-        stride,
-        escape,
-    )
+
+def _solve(
+    likelihood: Likelihood,
+    local: Local,
+    corners: Corners,
+    force: Array,
+    free: Array,
+    pinned: Array,
+) -> Solution:
+    """`pinned` is the step of the other parameters, and `force` the model's gradient after it."""
+    factors = factorise(likelihood, local.slopes, local.model, free)
+    direction = pinned - answer(likelihood, local.slopes, local.model, factors, force)
+    load = 0 * corners.price
+    if corners.price.size:
+        reactions = answers(likelihood, local.slopes, local.model, factors, corners.normals)
+        levels = corners.level + project(corners.normals, direction)
+        load = loads(corners, products(corners.normals, reactions), levels)
+        direction = direction - combine(load, reactions)
+    return Solution(direction, free, load, factors.shift)
 
 
 def _within(
-    model: GaussNewton | Newton,
+    likelihood: Likelihood,
+    local: Local,
+    corners: Corners,
     gradient: Array,
-    free: Array,
-    ideal: Array,
-    below: Array,
-    above: Array,
-) -> tuple[Array, Array | float]:
-    """Pin each parameter that would cross a bound, and let the others adapt."""
-    direction = ideal
+    room: Room,
+    ideal: Solution,
+) -> tuple[Solution, Array]:
+    """Pin each parameter that would cross a bound, and let the others adapt.
+
+    The second result is below 1 where it is better to stop short at the first bound.
+    """
+    solution = ideal
     for _ in range(_PINNING_ROUNDS):
-        inside = np.minimum(np.maximum(direction, below), above)
-        crossing = inside != direction
-        if not np.count_nonzero(crossing):
+        direction = np.minimum(np.maximum(solution.direction, room.below), room.above)
+        crossing = direction != solution.direction
+        if not anyone(some(crossing)):
             break
-        free = free & ~crossing
-        pinned = inside * ~free
-        direction = np.where(free, model.step(gradient + model.times(pinned), free), pinned)
-    if direction is ideal:
-        return direction, 1.0
+        free = solution.free & ~crossing
+        pinned = direction * ~free
+        force = gradient + times(likelihood, local.slopes, local.model, pinned)
+        solution = _solve(likelihood, local, corners, force, free, pinned)
+    direction = np.minimum(np.maximum(solution.direction, room.below), room.above)
 
-    direction = np.minimum(np.maximum(direction, below), above)
     # Pinning several at once can lead uphill. The ideal step, cut at the first bound, cannot.
-    room = np.where(ideal < 0, below, above)
-    ideal = ideal * (room != 0)
-    fraction = np.fmin.reduce(np.where(ideal != 0, room / ideal, 1.0), 1, initial=1.0)
-    cut = ideal * fraction[:, None]
-    rises = [dot(gradient + model.times(step) / 2, step) for step in (direction, cut)]
-    better = (dot(gradient, direction) < 0) & (rises[0] <= rises[1])
-    return np.where(better[:, None], direction, cut), np.where(better, 1.0, fraction)
+    limit = where(ideal.direction < 0, room.below, room.above)
+    cut = ideal.direction * (limit != 0)
+    fraction = 1 / largest(np.abs(cut) / (np.abs(limit) + 1e-300), 1.0)
+    cut = cut * spread(fraction)
+    pinning_pays = _rise(likelihood, local, corners, gradient, direction) <= np.minimum(
+        _rise(likelihood, local, corners, gradient, cut), 0.0
+    )
+    direction = either(spread(pinning_pays), direction, cut)
+    load = either(spread(pinning_pays), solution.load, ideal.load)
+    return Solution(direction, ideal.free, load, ideal.shift), either(pinning_pays, 1.0, fraction)
 
 
-def _choose_sides(at: Derivatives, data: Data, lower: Array, upper: Array) -> Derivatives:
-    """Move parameters on a kink to the side that falls more steeply."""
-    likelihood, x = at.likelihood, at.point.x
-    on_kink = likelihood.kinked & (np.abs(x) <= BESIDE_KINK) & (lower < 0) & (upper > 0)
-    if not on_kink.any():
-        return at
-    mirrored = Derivatives(likelihood, likelihood.at(np.where(on_kink, -x, x)), data, at.ratio)
-    here, there = -np.sign(x) * at.gradient, np.sign(x) * mirrored.gradient
-    cross = on_kink & (there > np.maximum(here, 0))
-    if not cross.any():
-        return at
-    return Derivatives(likelihood, likelihood.at(np.where(cross, -x, x)), data, at.ratio)
+def _rise(
+    likelihood: Likelihood, local: Local, corners: Corners, gradient: Array, step: Array
+) -> Array:
+    """The model's value after a step, in which negative curvature gets no credit."""
+    curvature = inner(times(likelihood, local.slopes, local.model, step), step)
+    return inner(gradient, step) + np.maximum(curvature, 0.0) / 2 + corner_rise(corners, step)

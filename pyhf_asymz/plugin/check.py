@@ -28,7 +28,7 @@ from pyhf_asymz.plugin.comparisons import Claim, Outcome
 from pyhf_asymz.plugin.export import build_model
 from pyhf_asymz.plugin.global_state import borrowed_pyhf, use_optimizer
 from pyhf_asymz.questions.keywords import with_model_options
-from pyhf_asymz.questions.significance.compute import Baseline, baseline
+from pyhf_asymz.questions.significance.baseline import Baseline, baseline
 from pyhf_asymz.settings import (
     Asimov,
     BoundsChoice,
@@ -130,9 +130,11 @@ class _Run:
         asimov = model.expected_data(pyhf.tensorlib.astensor(truth))
         self.claims = {"": Claim(model, asimov, null, truth, max(base.fit.q0, 0))}
         if base.observed:
-            observed, *fits = base.observed
-            null, free = map(self._vector, fits)
-            self.claims[", observed"] = Claim(model, self._observations(), null, free, observed.q0)
+            observed = base.observed.chosen
+            null, free = (self._vector(fit.values) for fit in observed)
+            self.claims[", observed"] = Claim(
+                model, self._observations(), null, free, observed.z0**2
+            )
 
     def _vector(self, values: Array) -> Array:
         """Our parameter values in pyhf's order. Those that follow a tie are fixed there."""

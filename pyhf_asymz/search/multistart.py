@@ -1,14 +1,15 @@
-"""The search for the lowest minimum. It is deterministic, and spends where the terrain is rough.
+"""The search for the lowest minimum: a deterministic multi-start with informed restarts.
 
 1. Fit from the start. If the rates are linear the problem is convex, and that is all.
-2. Rate the moves away from that minimum, and restart from those that are not firm.
+2. Rate the moves away from that minimum, and restart from those of low curvature.
 3. If that shows the terrain to be rough, restart also from moves off the start and from
    scattered points, and repeat step 2 from each of the lowest minima until none is new.
+
+A restart is a coarse fit, which is finished only if it looks new and low.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,14 +17,17 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood
-from pyhf_asymz.minimiser.newton import Bounds, Fits, minimise
+from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits, minimise
 from pyhf_asymz.minimiser.threads import one_thread
-from pyhf_asymz.search.moves import promising_moves, revivals, takeovers, wide_moves
-from pyhf_asymz.search.surroundings import Surroundings
+from pyhf_asymz.search.feasible import feasible_start
+from pyhf_asymz.search.floor_moves import hides_what_is_wanted, stays_convex
+from pyhf_asymz.search.moves import inflations, promising_moves, sample_moves, wide_moves
+from pyhf_asymz.search.neighbourhood import Neighbourhood
+from pyhf_asymz.search.starts import combined, crossovers, scattered
 
 
 class _Effort(NamedTuple):
-    rough_below: float  # a move less firm than this shows rough terrain
+    rough_below: float  # a move of less curvature than this shows rough terrain
     restarts: int  # from each minimum, at most
     scattered: int
     frontier: int  # how many of the lowest minima are explored
@@ -31,17 +35,22 @@ class _Effort(NamedTuple):
 
 
 _EFFORTS = {"auto": _Effort(0.3, 16, 24, 3, 4), "thorough": _Effort(np.inf, 64, 256, 8, 6)}
-# Moves at least this firm get no restart. docs/search.md has the evidence.
-_FIRM = 0.6
-_MOST_ROUNDS, _SCOUTING_STEPS = 30, 25
-# In σ: two points this close count as one, and a fit aimed this close is on its way there.
+# Moves of at least this curvature get no restart. docs/search.md has the evidence.
+_CONVEX_ENOUGH = 0.6
+_MOST_ROUNDS, _COARSE_STEPS, _RESCUES = 30, 25, 12
+# In σ: two points this close count as one, and a fit this close is on its way there.
 _SAME_PLACE, _HEADING_BACK = 0.1, 0.2
-# In q0: how far above the minima of interest a scout may end and still be finished.
+# In q0: how far above the minima of interest a coarse fit may end and still be finished.
 _MARGIN = 0.5
+# A sample has been suppressed if the fit leaves less than this share of it.
+_SUPPRESSED = 0.25
+# In q0: floors that change a start by less than this do not change where it leads.
+_NEGLIGIBLE = 0.01
+# In σ. Negative rates can pay for any pull, so that the lowest value limits none.
+_REACH_WITH_REWARDS = 4.0
 
 
-@dataclass(frozen=True)
-class Minima:
+class Minima(NamedTuple):
     """The distinct minima that were found, lowest first; none if no fit converged."""
 
     x: Array
@@ -49,6 +58,8 @@ class Minima:
     first: Fits  # the single fit from the first start
     unfinished: Array  # where the lowest fit that did not converge stopped
     proven: bool  # that no other minimum is lower
+    rough: bool  # the search had to widen
+    restarts: list[Array]
 
 
 def lowest_minimum(
@@ -58,164 +69,213 @@ def lowest_minimum(
     search: str,
     bounds: Bounds | None = None,
     fits: Fits | None = None,
+    precision: float = 0.0,
 ) -> Minima:
     """Search one data set. The first start is the reference; any others are hints.
 
     Converged `fits` that are already at hand take the place of those from the starts.
+    Values are right to `precision`, and by default to their rounding.
     """
-    bounds = bounds or (likelihood.constraints.lower, likelihood.constraints.upper)
     with one_thread(), np.errstate(all="ignore"):
-        state = _Search(likelihood, data, bounds)
+        state = _Search(likelihood, data, starts[0], bounds, search, precision)
         if fits is None or not fits.converged.all():
-            fits = minimise(likelihood, data, starts, bounds)
+            fits = state.first_fits(starts)
         state.record(fits)
-        if not len(state.value):
-            state.rescue(starts[0])
-        # The objective is a sum of terms that cannot be negative, empty bins apart.
-        at_zero = len(state.value) > 0 and abs(state.value[0]) < 1e-14
-        proven = likelihood.linear or (at_zero and bool((data.counts > 0).all()))
-        if search != "off" and not proven and len(state.value):
-            state.explore(starts[0], _EFFORTS[search])
-    # A minimum is worthless if a fit that got stuck had already passed below it.
-    lowest = state.value[0] if len(state.value) else np.inf
-    found = slice(0 if state.stuck_value < lowest - 1e-7 * (1 + abs(lowest)) else None)
-    return Minima(state.x[found], state.value[found], fits[:1], state.stuck_x, proven)
+        proven = state.is_proven()
+        if search != "off" and not proven and len(state.value) and not state.is_smooth():
+            state.explore()
+        return state.outcome(fits.at(slice(1)), proven)
+
+
+def without_floors(
+    likelihood: Likelihood,
+    data: Data,
+    start: Array,
+    search: str,
+    bounds: Bounds | None,
+    floored: Minima,
+) -> Minima:
+    """The minima of pyhf's likelihood, from those of the floored `likelihood`.
+
+    Only what met a floor is done again, so where nothing did, the result is `floored` itself.
+    """
+    plain = likelihood.unfloored
+    if plain is likelihood:
+        return floored
+
+    def change(x: Array) -> Array:
+        return np.nan_to_num(np.abs(plain.value(x, data) - likelihood.value(x, data)), nan=0.0)
+
+    with one_thread(), np.errstate(all="ignore"):
+        restarts = np.concatenate([floored.x[:0], *floored.restarts])
+        restarts = restarts[change(restarts) > _NEGLIGIBLE] if len(restarts) else restarts
+        touching = likelihood.touches_floors(floored.x)
+        if not (len(restarts) or touching.any()):
+            return floored
+        state = _Search(plain, data, start, bounds, search)
+        state.record(Fits(floored.x, floored.value, ~touching).at(~touching))
+        state.record(minimise(plain, data, floored.x[touching], state.bounds))
+        if len(state.value) and search != "off":
+            state.restart(restarts)
+            if state.value[0] < floored.value[0] - _NEGLIGIBLE:
+                state.explore()
+        return state.outcome(floored.first, state.is_proven())
 
 
 class _Search:
-    def __init__(self, likelihood: Likelihood, data: Data, bounds: Bounds) -> None:
-        self.likelihood, self.data, self.bounds = likelihood, data, bounds
+    """The minima of one problem so far, lowest first."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        data: Data,
+        start: Array,
+        bounds: Bounds | None,
+        search: str,
+        precision: float = 0.0,
+    ) -> None:
+        self.goal = FULL._replace(precision=precision)
+        self.likelihood, self.data, self.start = likelihood, data, start
+        self.bounds = bounds or (likelihood.constraints.lower, likelihood.constraints.upper)
+        self.effort = _EFFORTS.get(search, _EFFORTS["auto"])
         self.x, self.value = np.empty((0, likelihood.layout.size)), np.empty(0)
-        self.explored = np.empty(0, bool)
-        self.stuck_x, self.stuck_value = data.centres[0], np.inf
+        self.explored: set[float] = set()
+        self.restarts: list[Array] = []
+        self.stuck_x, self.stuck_value, self.rough = start, np.inf, False
 
     @cached_property
     def rng(self) -> np.random.Generator:
         """Always the same sequence, so that the search is deterministic."""
         return np.random.default_rng(0)
 
+    def first_fits(self, starts: Array) -> Fits:
+        """Fit from the starts. If the first is impossible or all fail, try nearby."""
+        likelihood, data, bounds = self.likelihood, self.data, self.bounds
+        fits = minimise(likelihood, data, starts, bounds, self.goal)
+        if np.isinf(fits.value[0]):
+            self.start = self.stuck_x = feasible_start(likelihood, data, self.start, bounds)
+            fits.improve(
+                np.zeros(1, int), minimise(likelihood, data, self.start[None], bounds, self.goal)
+            )
+        if not fits.converged.any():
+            nearby = (2 * self.start + scattered(likelihood, self.start, _RESCUES, self.rng)) / 3
+            self.record(minimise(likelihood, data, nearby, bounds, self.goal))
+        return fits
+
     def record(self, fits: Fits) -> None:
         """Add the minima that are new. A flat valley counts as one."""
-        stuck = np.where(fits.converged, np.inf, fits.value)
-        if stuck.min() < self.stuck_value:
-            self.stuck_x, self.stuck_value = fits.x[stuck.argmin()], stuck.min()
-        for x, value in zip(fits.x[fits.converged], fits.value[fits.converged], strict=True):
-            if not (np.abs(self.value - value) <= 1e-8 * abs(value) + 1e-14).any():
+        for x, value, converged in zip(fits.x, fits.value, fits.converged, strict=True):
+            if not converged:
+                if value < self.stuck_value:
+                    self.stuck_x, self.stuck_value = x, value
+            elif not (
+                np.abs(self.value - value) <= 1e-8 * abs(value) + 1e-14 + 100 * self.goal.precision
+            ).any():
                 at = np.searchsorted(self.value, value)
                 self.x = np.concatenate([self.x[:at], [x], self.x[at:]])
                 self.value = np.concatenate([self.value[:at], [value], self.value[at:]])
-                self.explored = np.concatenate([self.explored[:at], [False], self.explored[at:]])
 
-    def rescue(self, start: Array) -> None:
-        """After a failed fit, try again from points nearby."""
-        nearby = start + (self._scattered(start, 12) - start) / 3
-        self.record(minimise(self.likelihood, self.data, nearby, self.bounds))
-
-    def explore(self, start: Array, effort: _Effort) -> None:
-        if self._is_smooth(start, effort):
-            return
-        around = self._around(start)
-        steps, quiet = takeovers(around), 0
-        starts = [wide_moves(around, effort.restarts), self._scattered(start, effort.scattered)]
-        for _ in range(_MOST_ROUNDS):
-            fresh = np.flatnonzero(~self.explored[: effort.frontier])
-            # The more minima there are, the longer the search goes on without a new low one.
-            quiet = 0 if fresh.size else quiet + 1
-            if quiet > min(len(self.value) // 2, effort.patience):
-                break
-            self.explored[fresh] = True
-            starts += [wide_moves(self._around(x), effort.restarts) for x in self.x[fresh]]
-            starts.append(self._recombined(start, steps, effort.scattered))
-            self._restart(np.concatenate(starts), effort)
-            starts = []
-
-    def _recombined(self, start: Array, steps: Array, count: int) -> Array:
-        """Starts at which a few small samples have taken over, and crosses of known minima."""
-        shared, rng = slice(self.likelihood.layout.n_shared), self.rng
-        starts = np.tile(start, (count if len(steps) else 0, 1))
-        if len(steps):
-            chosen = rng.random((count, len(steps))) < rng.uniform(1, 4, (count, 1)) / len(steps)
-            total = chosen @ steps * rng.uniform(0.6, 1.4, starts[:, shared].shape)
-            largest = np.abs(steps).max(0)
-            starts[:, shared] += np.clip(total, -largest, largest)
-        crosses = count // 2 if len(self.value) > 1 else 0
-        partners = self.x[rng.integers(min(len(self.value), 8), size=crosses)]
-        crossed = np.where(rng.random(partners.shape) < 0.5, self.x[0], partners)
-        crossed += self._scattered(start, crosses) / 2 - start / 2
-        return np.concatenate([starts, crossed])
-
-    def _is_smooth(self, start: Array, effort: _Effort) -> bool:
-        """Whether every move from the minimum is firm, or at least leads back to it."""
-        around = self._around(self.x[0])
-        # No force acts on what is clipped, so there the forces say nothing.
-        if self.likelihood.clipped and self.likelihood.is_clipping(around.point, self.data):
+    def is_proven(self) -> bool:
+        if not len(self.value):
             return False
-        moves = promising_moves(around, _FIRM, effort.restarts)
-        if moves.firmness.min(initial=1) < effort.rough_below:
+        likelihood, lowest = self.likelihood, self.value[0]
+        # No term of the objective is negative, unless the rate of an empty bin can be.
+        if abs(lowest) < 1e-14 and not likelihood.rewards_negative_rates(self.data):
+            return True
+        return likelihood.linear and stays_convex(likelihood, self.data, self.x[0], lowest)
+
+    def outcome(self, first: Fits, proven: bool) -> Minima:
+        # A minimum is worthless if a fit that got stuck had already passed below it.
+        lowest = self.value[0] if len(self.value) else np.inf
+        found = slice(
+            0
+            if self.stuck_value < lowest - 1e-7 * (1 + abs(lowest)) - 100 * self.goal.precision
+            else None
+        )
+        x, value = self.x[found], self.value[found]
+        return Minima(x, value, first, self.stuck_x, proven, self.rough, self.restarts)
+
+    def is_smooth(self) -> bool:
+        """Whether every move from the minimum curves upwards, or at least leads back to it."""
+        around, effort = self._around(self.x[0]), self.effort
+        if len(self.value) > 1 or hides_what_is_wanted(around):
+            return False
+        moves = promising_moves(around, _CONVEX_ENOUGH, effort.restarts)
+        if moves.curvature.min(initial=1) < effort.rough_below:
             return False
         starts = moves.x
         # A sample that the fit has all but removed shows from the start only what it could do.
-        sum_by_row = self.likelihood.layout.sum_by_row
-        before = sum_by_row(self.likelihood.at(start[None], orders=1).yields)[0]
-        if (removed := (sum_by_row(around.point.yields)[0] < before / 4) & (before > 0)).any():
-            hidden = revivals(self._around(start), removed, _FIRM, effort.restarts)
-            if hidden.firmness.min(initial=1) < effort.rough_below:
+        before, after = self.likelihood.row_yields(np.array([self.start, self.x[0]]))
+        if (suppressed := (after < _SUPPRESSED * before) & (before > 0)).any():
+            origin = self._around(self.start)
+            hidden = sample_moves(origin, suppressed, _CONVEX_ENOUGH, effort.restarts)
+            if hidden.curvature.min(initial=1) < effort.rough_below:
                 return False
             starts = np.concatenate([starts, hidden.x])
-        self._restart(starts, effort)
+        self.restart(starts)
         return len(self.value) == 1
 
-    def _around(self, x: Array) -> Surroundings:
-        # A lower point has a penalty below the lowest value so far, which limits every pull.
-        reach = np.sqrt(max(abs(self.value[0]), 1e-14))
-        return Surroundings(self.likelihood, self.data, x, self.bounds, reach)
+    def explore(self) -> None:
+        """Restart widely, until the lowest minima have all been explored."""
+        likelihood, start, effort, rng = self.likelihood, self.start, self.effort, self.rng
+        around, self.rough = self._around(start), True
+        steps, quiet = inflations(around), 0
+        starts = [
+            wide_moves(around, effort.restarts),
+            scattered(likelihood, start, effort.scattered, rng),
+        ]
+        for _ in range(_MOST_ROUNDS):
+            frontier = self.value[: effort.frontier].tolist()
+            fresh = [at for at, value in enumerate(frontier) if value not in self.explored]
+            # The more minima there are, the longer the search goes on without a new low one.
+            quiet = 0 if fresh else quiet + 1
+            if quiet > min(len(self.value) // 2, effort.patience):
+                break
+            self.explored.update(frontier)
+            starts += [wide_moves(self._around(self.x[at]), effort.restarts) for at in fresh]
+            starts.append(combined(start, steps, effort.scattered, rng))
+            starts.append(crossovers(likelihood, start, self.x, effort.scattered // 2, rng))
+            self.restart(np.concatenate(starts))
+            starts = []
 
-    def _scattered(self, start: Array, count: int) -> Array:
-        """Starts around `start`, from a few large pulls to many small ones."""
-        rng, alpha = self.rng, self.likelihood.constraints.alpha
-        share = np.resize([1.0, 0.3, 0.1], count)[:, None] + 2 / max(alpha.sum(), 1)
-        width = np.resize([0.5, 0.8, 1.2, 1.6], count)[:, None]
-        noise = rng.standard_normal((count, len(start))) * width
-        noise *= rng.random(noise.shape) < share
-        return np.clip(np.where(alpha, start + noise, start * np.exp(noise / 10)), *self.bounds)
-
-    def _restart(self, starts: Array, effort: _Effort) -> None:
-        """Scout from each start with cheap steps, and finish only those that look new and low."""
+    def restart(self, starts: Array) -> None:
+        """Fit coarsely from each start, and finish only those that look new and low."""
         if not len(starts):
             return
-        likelihood, data, bounds = self.likelihood, self.data, self.bounds
-        scouts = minimise(likelihood, data, starts, bounds, verify=False, give_up=self._seen_enough)
-        scouts = scouts[np.argsort(scouts.value, kind="stable")]
-        scouts = scouts[np.isfinite(scouts.value) & ~self._is_known(scouts.x, scouts.value)]
-        chosen: list[int] = []
-        highest = self.value[effort.frontier - 1] if len(self.value) >= effort.frontier else np.inf
-        left = scouts.value < highest + _MARGIN
-        while left.any() and len(chosen) < 2 * effort.frontier:
-            chosen.append(int(left.argmax()))
-            left &= ~self._are_near(scouts.x, scouts.x[chosen[-1:]])[:, 0]
-        if chosen:
-            self.record(minimise(likelihood, data, scouts.x[np.array(chosen)], bounds))
-
-    def _seen_enough(
-        self, x: Array, value: Array, gain: Array, steps: Array
-    ) -> tuple[Array, Array]:
-        far_above = value - 20 * gain > self.value[0] + _MARGIN
-        nearly_there = gain < 1e-4 * min(abs(self.value[0]), 10)
-        enough = ((steps > 3) & (far_above | nearly_there)) | (steps > _SCOUTING_STEPS)
-        return self._is_known(x, value, _HEADING_BACK), enough
-
-    def _is_known(self, x: Array, value: Array, radius: float = _SAME_PLACE) -> Array:
-        """Whether each fit is only on its way back to a known minimum."""
-        return (
-            np.count_nonzero(self._are_near(x, self.x, radius) & (value[:, None] >= self.value), 1)
-            > 0
+        likelihood, data, bounds, effort = self.likelihood, self.data, self.bounds, self.effort
+        starts = np.minimum(np.maximum(starts, bounds[0]), bounds[1])
+        self.restarts.append(starts)
+        lowest = abs(self.value[0])
+        unit = np.sqrt(min(lowest, 1))
+        goal = FULL._replace(
+            coarse=True,
+            precision=float(1e-4 * min(lowest, 10)),
+            most_steps=_COARSE_STEPS,
+            known_x=self.x[1:],
+            known_value=self.value[1:],
+            radius=float(_HEADING_BACK * unit),
+            margin=_MARGIN,
         )
+        ends = minimise(likelihood, data, starts, bounds, goal, (self.x[0], self.value[:1]))
+        highest = self.value[effort.frontier - 1] if len(self.value) >= effort.frontier else np.inf
+        order = np.argsort(ends.value, kind="stable")
+        left = ends.x[order[ends.value[order] < highest + _MARGIN]]
+        chosen: list[Array] = []
+        while len(left) and len(chosen) < 2 * effort.frontier:
+            chosen.append(left[0])
+            left = left[~self._are_near(left, left[0], _SAME_PLACE * unit)]
+        if chosen:
+            self.record(minimise(likelihood, data, np.array(chosen), bounds, self.goal))
 
-    def _are_near(self, x: Array, others: Array, radius: float = _SAME_PLACE) -> Array:
-        """By (point, other): whether both are close, and on the same side of every kink."""
+    def _around(self, x: Array) -> Neighbourhood:
+        # A lower point has a penalty below the lowest value so far, which limits every pull.
+        reach = np.sqrt(max(abs(self.value[0]), 1e-14))
+        if self.likelihood.rewards_negative_rates(self.data):
+            reach = max(reach, _REACH_WITH_REWARDS)
+        return Neighbourhood(self.likelihood, self.data, x, self.bounds, reach)
+
+    def _are_near(self, x: Array, other: Array, radius: float) -> Array:
+        """Whether each point is close to the other, and on its side of every kink."""
         shared = slice(self.likelihood.layout.n_shared)
-        x, others = x[:, None, shared], others[:, shared]
-        close = np.abs(x - others) < radius * np.sqrt(min(abs(self.value[0]), 1))
-        if self.likelihood.has_kinks:
-            close &= ~self.likelihood.kinked[shared] | (x * others >= 0)
-        return np.asarray(close.all(2))
+        x, other, kinked = x[:, shared], other[shared], self.likelihood.kinked[shared]
+        return ((np.abs(x - other) <= radius) & (~kinked | (x * other >= 0))).all(1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_asymz.arrays import first_true, marked
 from pyhf_asymz.errors import InputError, Notice, inside
 from pyhf_asymz.settings import DEFAULTS, Settings
 from pyhf_asymz.spelling import option
@@ -20,6 +21,7 @@ from pyhf_asymz.workspace.checked import (
 
 # Options that choose the Asimov data or the effort, and leave the arrays as they are.
 _EVALUATION = {"mu", "asimov", "observed", "search", "negative_yields"}
+_OVERFLOW = 1e100
 _PATCHING = {"patches", "patchset", "patch_name", "verify"}
 
 
@@ -38,7 +40,7 @@ def model_of(source: Any, settings: Settings) -> Model:
     changed = {name for name in DEFAULTS if _differ(before[name], after[name])}
     if changed & _PATCHING:
         raise InputError("A translated model cannot be patched. Pass the workspace itself.")
-    if changed <= _EVALUATION:
+    if changed <= _EVALUATION and not (settings.blind and settings.observed):
         return source._model
     raw = source._model.workspace.source
     if "correlations" in changed:
@@ -58,12 +60,37 @@ def build_model(raw: RawWorkspace, settings: Settings) -> Model:
     workspace = check_workspace(raw, settings)
     with inside(raw.label):
         model = Model.of(workspace, settings)
-        signal, background = model.signal_and_background(model.at_strength(settings.strength))
-        model.require_background(signal + background, background)
+        _check_background(model, settings)
         _check_ties(model)
         for part in model.signal_parts:
             _ = part.members.size and part.likelihood
     return model
+
+
+def _check_background(model: Model, settings: Settings) -> None:
+    """Refuse signal over a background that is negative, or that no parameter can raise from 0."""
+    judged = model if settings.negative_yields == "allow" else model.floored
+    truth = model.at_strength(settings.strength)
+    signal, background = model.signal_and_background(truth)
+    if (index := first_true(~(np.abs(signal) + np.abs(background) < _OVERFLOW))) is not None:
+        raise InputError(
+            f"the expected count in {model.workspace.channels.bin_place(index)} overflows. "
+            "Check the 'inits' of its parameters."
+        )
+    if not (background[signal > 0] <= 0).any():
+        return
+    if judged.is_floored:
+        # A sample that its floor lifts may leave a background after all.
+        lifted = judged.signal_and_background(truth)[1]
+        background = np.where(lifted > 0, lifted, background)
+    terms = model.parts[0].terms
+    empty = ~marked(terms.cell_bin[terms.live], len(signal)) & (background == 0)
+    faulty = np.flatnonzero((signal > 0) & ((background < 0) | empty))
+    if faulty.size:
+        lacking = background[faulty[0]]
+        effect = "is negative and leaves Z0 undefined" if lacking else "makes Z0 infinite"
+        fault = f"has signal over a background of {lacking:.3g}, which {effect}"
+        raise model.refusal(faulty, fault)
 
 
 def _check_ties(model: Model) -> None:

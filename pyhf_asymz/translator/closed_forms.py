@@ -9,8 +9,8 @@ import numpy as np
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.formulas.one_bin import gaussian_constraint, pure_controls
 from pyhf_asymz.formulas.scale_factors import one_scale_factor
-from pyhf_asymz.likelihood.core import Data, Likelihood
-from pyhf_asymz.likelihood.derivatives import Derivatives
+from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
+from pyhf_asymz.likelihood.derivatives import differentiate
 from pyhf_asymz.translator.parts import Part
 
 Solution = tuple[Array, Array]
@@ -29,8 +29,8 @@ class Linearised:
 
     @classmethod
     def at(cls, likelihood: Likelihood, x: Array) -> Linearised:
-        point = likelihood.at(x[None])
-        slopes = Derivatives(likelihood, point, Data(np.maximum(point.rates, 0), x[None]))
+        point = evaluate(likelihood, x[None])
+        slopes = differentiate(likelihood, Data(np.maximum(point.rates, 0), x[None]), point)
         return cls(likelihood, x, point.rates[0], slopes.jacobian[0], slopes.local_jacobian[0])
 
     def by_bin(self, vector: Array) -> Array:
@@ -52,9 +52,9 @@ class Linearised:
 
 
 def solve_by_formula(part: Part, x: Array, signal: Array) -> tuple[float, Array] | None:
-    """q0 and the μ = 0 fit, or None if no formula applies or its answer breaks a bound."""
+    """q0 and the μ = 0 fit, without floors, or None if no formula applies within the bounds."""
     solver = _SOLVERS.get(part.model)
-    if solver is None or not part.likelihood.linear:
+    if solver is None or not part.likelihood.linear or part.terms.clipped:
         return None
     line = Linearised.at(part.likelihood, x)
     if line.background.min() <= 0 or (solution := solver(line, signal)) is None:

@@ -7,11 +7,12 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, first_true
-from pyhf_asymz.errors import InputError, suggestion
+from pyhf_asymz.arrays import Array, first_true, marked
+from pyhf_asymz.errors import InputError, UnmatchedOption, suggestion
 from pyhf_asymz.likelihood.responses import Response, split_shifts
 from pyhf_asymz.likelihood.terms import Links, Terms
 from pyhf_asymz.settings import Settings
+from pyhf_asymz.spelling import on_command_line, option
 from pyhf_asymz.workspace.checked import CheckedWorkspace
 from pyhf_asymz.workspace.modifiers import KINDS
 from pyhf_asymz.workspace.parameters import DEFAULTS, PER_BIN, Parameters
@@ -53,6 +54,7 @@ def compile_terms(workspace: CheckedWorkspace, settings: Settings, kept: Array) 
         gammas=Links(channels.cells(per_bin.target), per_bin.parameter),
         clip_sample=keywords.clip_sample,
         clip_bin=keywords.clip_bin if settings.clip_bin is None else settings.clip_bin,
+        has_floor=marked(cells, len(workspace.nominal)) & (workspace.nominal >= 0),
     )
     if (terms.clip_sample or 0) > 0:
         terms = _with_absent_samples(terms, workspace)
@@ -75,6 +77,7 @@ def _with_absent_samples(terms: Terms, workspace: CheckedWorkspace) -> Terms:
         cell_row=np.append(terms.cell_row, new_rows),
         live=np.append(terms.live, np.ones(len(new_rows), bool)),
         nominal=np.append(terms.nominal, np.zeros(len(new_rows))),
+        has_floor=None,  # the clip lies above the floors
     )
 
 
@@ -86,17 +89,20 @@ def _check_normsys(norms: Links, workspace: CheckedWorkspace) -> None:
             f"{workspace.channels.row_place(norms.target[index])}, normsys {name!r} has "
             f"lo = {lo[index]:g} and hi = {hi[index]:g}, but pyhf's interpolation needs factors "
             "above 0. Use a small positive factor or a histosys, or a linear response such as "
-            "--response heaviside."
+            f"{option('response', 'heaviside')}."
         )
 
 
-def matching(pattern: str, parameters: Parameters) -> Array:
-    """The parameters with this name, or else those that match it as a shell pattern."""
+def matching(pattern: str, workspace: CheckedWorkspace) -> Array:
+    """The parameters with this name, or else of this modifier type, or else with this pattern."""
+    parameters = workspace.parameters
     found = np.zeros(len(parameters.init), bool)
     if pattern in parameters.sets:
         found[parameters.sets[pattern]] = True
     elif pattern in parameters.names:
         found[parameters.names.index(pattern)] = True
+    elif pattern in KINDS:
+        found[workspace.components[pattern]] = True
     else:
         for name, where in parameters.sets.items():
             found[where] = fnmatchcase(name, pattern)
@@ -106,24 +112,25 @@ def matching(pattern: str, parameters: Parameters) -> Array:
     return found
 
 
-def nuisances_matching(pattern: str, workspace: CheckedWorkspace, option: str) -> Array:
+def nuisances_matching(pattern: str, workspace: CheckedWorkspace, keyword: str) -> Array:
     """The nuisance parameters that an option's pattern selects, of which there must be some."""
-    found = matching(pattern, workspace.parameters)
+    found = matching(pattern, workspace)
     only_poi = found[workspace.poi]
     found[workspace.poi] = False
     if not found.any():
         names = [name for name in workspace.parameters.sets if name != workspace.poi_name]
-        remedy = "The POI is set with --mu." if only_poi else suggestion(pattern, names)
-        raise InputError(f"{option} {pattern!r} matches no nuisance parameter. {remedy}")
+        remedy = f"The POI is set with {option('mu')}." if only_poi else suggestion(pattern, names)
+        given = option(keyword) + " " * on_command_line() + repr(pattern)
+        raise UnmatchedOption(f"{given} matches no nuisance parameter. {remedy}")
     return found
 
 
 def adjust_parameters(workspace: CheckedWorkspace, settings: Settings) -> Parameters:
-    """The workspace's parameters after --fix and --bounds."""
+    """The workspace's parameters after the options `fix` and `bounds`."""
     parameters = workspace.parameters
     fixed, lower, upper = parameters.fixed.copy(), parameters.lower, parameters.upper
     for pattern in settings.fix:
-        fixed |= nuisances_matching(pattern, workspace, "--fix")
+        fixed |= nuisances_matching(pattern, workspace, "fix")
     if settings.bounds == "open":
         defaults = np.array([DEFAULTS[kind][2:] for kind in KINDS])[parameters.kind]
         lifted = (lower == defaults[:, 0]) & (upper == defaults[:, 1])

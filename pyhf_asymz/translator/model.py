@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,20 +13,28 @@ from pyhf_asymz.errors import InputError
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.likelihood.terms import Terms
 from pyhf_asymz.settings import Settings
+from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.compiler import adjust_parameters, compile_terms
 from pyhf_asymz.translator.parts import Part, split
 from pyhf_asymz.workspace.checked import CheckedWorkspace
 from pyhf_asymz.workspace.parameters import Parameters
 
+_MOST_MASKS = 8
+
 
 @dataclass(frozen=True)
 class Model:
-    """Arrays only, and no answer. `kept` marks the bins that are not masked."""
+    """Arrays only, and no answer. `kept` marks the bins that are not masked.
+
+    Its likelihood is pyhf's. `floored` gives the same model with ROOT's floors.
+    """
 
     workspace: CheckedWorkspace
     terms: Terms
     parameters: Parameters
     kept: Array
+    # The model without floors whose arrays this one shares.
+    _plain: Model | None = None
 
     @classmethod
     def of(cls, workspace: CheckedWorkspace, settings: Settings) -> Model:
@@ -37,6 +46,23 @@ class Model:
     def poi(self) -> int:
         return self.workspace.poi
 
+    @property
+    def is_floored(self) -> bool:
+        return self._plain is not None
+
+    @property
+    def floored(self) -> Model:
+        plain = self.unfloored
+        return Model(plain.workspace, plain.terms, plain.parameters, plain.kept, plain)
+
+    @property
+    def unfloored(self) -> Model:
+        return self._plain or self
+
+    def likelihood_of(self, part: Part) -> Likelihood:
+        """A part's likelihood, with the floors if this model has them."""
+        return part.likelihood.floored if self.is_floored else part.likelihood
+
     def at_strength(self, mu: float, values: Array | None = None) -> Array:
         """These parameter values, or the pre-fit ones, with the POI at `mu`."""
         values = self.parameters.nominal if values is None else values.copy()
@@ -46,19 +72,24 @@ class Model:
     def rates(self, values: Array) -> Array:
         """The expected counts, which are 0 in masked bins."""
         with np.errstate(all="ignore"):
-            return np.where(self.kept, self.terms.rates(values), 0.0)
+            return np.where(self.kept, self.terms.rates(values, self.is_floored), 0.0)
 
     def signal_and_background(self, truth: Array) -> tuple[Array, Array]:
         """What the POI adds at the true point, and what is there without it."""
         terms, null = self.terms, self.at_strength(0, truth)
-        if terms.clipped:
-            background = self.rates(null)
-            return self.rates(truth) - background, background
-        # Cell by cell, a tiny signal is not lost in the rounding of a large background.
         with np.errstate(all="ignore"):
-            without = terms.yields(null)
-            added = terms.yields(truth) - without
-        return np.bincount(terms.cell_bin, added), np.bincount(terms.cell_bin, without)
+            without, within = terms.yields(null), terms.yields(truth)
+            if self.is_floored and terms.has_floor is not None:
+                lowest = np.where(terms.has_floor, 0.0, -np.inf)
+                without, within = np.maximum(without, lowest), np.maximum(within, lowest)
+            # Cell by cell, a tiny signal is not lost in the rounding of a large background.
+            signal = np.bincount(terms.cell_bin, within - without)
+            background = np.bincount(terms.cell_bin, without)
+            negative = self.is_floored and min(background.min(), (signal + background).min()) < 0
+        if terms.clipped or negative:
+            background = self.rates(null)
+            signal = self.rates(truth) - background
+        return signal, background
 
     @cached_property
     def _absorbed(self) -> Array:
@@ -71,6 +102,8 @@ class Model:
     @cached_property
     def parts(self) -> list[Part]:
         """The independent parts at μ = 0."""
+        if self._plain:
+            return self._plain.parts
         held = self._absorbed | marked(np.array([self.poi]), len(self._absorbed))
         with np.errstate(all="ignore"):
             terms = self.terms.holding(held, self.at_strength(0))
@@ -90,65 +123,51 @@ class Model:
     @cached_property
     def whole(self) -> Likelihood:
         """The likelihood of all bins with the POI as a parameter, for data that are not Asimov."""
+        if self._plain:
+            return self._plain.whole.floored
         correlations = self.workspace.correlations
         extra = np.concatenate([[self.poi], *(group.members for group in correlations)])
         terms = self.terms.holding(self._absorbed, self.parameters.nominal)
         bins = np.flatnonzero(self.kept)
-        return Likelihood(
-            terms, bins, self.parameters, correlations, marked(extra, len(self._absorbed))
-        )
-
-    @property
-    def poi_position(self) -> int:
-        """Where the POI is in the vector of the `whole` likelihood."""
-        return int(np.flatnonzero(self.whole.layout.index == self.poi)[0])
+        unused = marked(extra, len(self._absorbed))
+        return Likelihood(terms, bins, self.parameters, correlations, unused, self.poi)
 
     def observed_data(self) -> Data:
         """The observations, for the `whole` likelihood."""
-        channels, counts = self.workspace.channels, self.workspace.observations
+        workspace, parameters = self.workspace, self.parameters
+        channels, counts = workspace.channels, workspace.observations
         if (index := first_true(self.kept & np.isnan(counts))) is not None:
+            name = channels.locate(index)[0]
+            remedy = f"Add it, or leave the channel out with {option('mask', name)}."
+            if workspace.source.order is not None:
+                remedy = f"A pyhf.Model has none: give {option('data')}, or pass its workspace."
             raise InputError(
-                f"there is no observation for channel {channels.locate(index)[0]!r}, and "
-                "--observed and --asimov postfit need one. Add it, or --mask the channel. "
-                "A pyhf.Model has none: pass its workspace."
+                f"there is no observation for channel {name!r}, and {option('observed', True)} "
+                f"and {option('asimov', 'postfit')} need one. {remedy} For a post-fit expectation "
+                f"before unblinding, use {option('blind', name)}."
             )
         if (index := first_true(self.kept & (counts < 0))) is not None:
             raise InputError(
                 f"the observation in {channels.bin_place(index)} is negative. Correct it, or "
-                f"--mask {channels.bin_label(index)}."
+                f"leave it out with {option('mask', channels.bin_label(index))}."
             )
-        counts = np.where(self.kept, counts, 0.0)
-        self.require_background(counts, self.rates(self.at_strength(0)), "observed events")
-        centres = np.where(self.parameters.weight > 0, self.parameters.centre, self.parameters.init)
+        centres = np.where(parameters.weight > 0, workspace.observed_centres, parameters.init)
         return Data(counts[self.kept][None], self.whole.gather(centres)[None])
 
-    def require_background(self, counts: Array, background: Array, what: str = "signal") -> None:
-        """Refuse counts that no background can explain, or that are no counts at all."""
+    def refusal(self, bins: Array, fault: str) -> InputError:
+        """The error for bins that leave Z0 without a value. `fault` is that of the first."""
         channels = self.workspace.channels
-        if (index := first_true(~(np.abs(counts) + np.abs(background) < 1e100))) is not None:
-            raise InputError(
-                f"the expected count in {channels.bin_place(index)} overflows. "
-                "Check the 'inits' of its parameters."
-            )
-        faulty = np.flatnonzero((counts < 0) | ((counts > 0) & (background <= 0)))
-        if faulty.size:
-            index = int(faulty[0])
-            fault = f"expects {counts[index]:.3g} events, and a count cannot be negative"
-            if counts[index] > 0:
-                fault = (
-                    f"has {what} over a background of {background[index]:.3g}, "
-                    "which makes Z0 infinite or undefined"
-                )
-            masks = " ".join(f"--mask {channels.bin_label(each)}" for each in faulty[:8])
-            more = f"these {len(faulty)} bins" if len(faulty) > 1 else "it"
-            raise InputError(
-                f"{channels.bin_place(index)} {fault}. Leave {more} out with {masks}"
-                f"{' ...' * (len(faulty) > 8)}, or set a lowest rate with --clip-bin FLOOR."
-            )
+        masks = option("mask", *map(channels.bin_label, bins[:_MOST_MASKS].tolist()))
+        which = f"these {len(bins)} bins" if len(bins) > 1 else "it"
+        return InputError(
+            f"{channels.bin_place(int(bins[0]))} {fault}. Leave {which} out with {masks}"
+            f"{' ...' * (len(bins) > _MOST_MASKS)}, or set a lowest rate with "
+            f"{option('clip_bin')}, on whose value Z0 will then rest."
+        )
 
     def on_bins(self, kept: Array) -> Model:
         """The same model with more bins masked."""
-        return replace(self, terms=self.terms.within(kept), kept=self.kept & kept)
+        return self.changed(terms=self.terms.within(kept), kept=self.kept & kept)
 
     def fixing(self, fixed: Array, values: Array) -> Model:
         """The same model with more parameters fixed, at these values."""
@@ -156,4 +175,9 @@ class Model:
         init = np.where(fixed, values, parameters.init)
         centre = np.where(parameters.weight > 0, values, parameters.centre)
         changed = replace(parameters, fixed=parameters.fixed | fixed, init=init, centre=centre)
-        return replace(self, parameters=changed)
+        return self.changed(parameters=changed)
+
+    def changed(self, **parts: Any) -> Model:
+        """The same model, floored or not, with other terms, parameters or bins."""
+        plain = replace(self.unfloored, **parts)
+        return plain.floored if self.is_floored else plain

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pyhf_asymz.errors import FitError, InputError, Notice
+from pyhf_asymz.errors import InputError, Notice
+from pyhf_asymz.jobs.progress import stage
+from pyhf_asymz.questions.curves import GOALS, LARGEST_FACTOR, Curve
 from pyhf_asymz.questions.keywords import with_model_options
 from pyhf_asymz.questions.projection.result import Projection, ProjectionPoint
-from pyhf_asymz.questions.roots import GOALS, LARGEST_FACTOR, factor_reaching
-from pyhf_asymz.questions.significance.compute import Baseline, baseline
-from pyhf_asymz.questions.significance.diagnostics import add_new_notices
-from pyhf_asymz.questions.significance.null_fit import NullFit, fit_null
+from pyhf_asymz.questions.significance.baseline import Baseline, baseline
+from pyhf_asymz.questions.significance.null_fit import fit_null
 from pyhf_asymz.settings import (
     Asimov,
     BoundsChoice,
@@ -28,6 +28,7 @@ from pyhf_asymz.settings import (
     choice,
     number,
 )
+from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.model import Model
 
 _SCALES = (0.25, 0.5, 1, 2, 3, 5, 10, 20, 50, 100)
@@ -84,99 +85,74 @@ def project(
         "systematics": choice("systematics", systematics, _LAWS),
     }
     given: Any = _SCALES if scales is None else [scales] if isinstance(scales, Real) else scales
-    wanted = sorted({number("scale", scale) for scale in given})
+    wanted = sorted({number("scales", scale) for scale in given})
     if not wanted or wanted[-1] > LARGEST_FACTOR or wanted[0] < 1 / LARGEST_FACTOR:
         raise InputError(
-            f"--scale takes factors from {1 / LARGEST_FACTOR:g} to {LARGEST_FACTOR:g}."
+            f"{option('scales')} takes factors from {1 / LARGEST_FACTOR:g} to {LARGEST_FACTOR:g}."
         )
 
     with baseline(source, settings) as base:
-        curve = _Curve(base, scenario)
-        curve.prepare(wanted)
+        scaled = partial(_scaled, base.model, scenario)
+        curve = Curve(base, 1.0, lambda scale, hints, how: base.refit(scaled(scale), hints, how))
+        with stage("Luminosities", len(wanted)) as advance:
+            points = []
+            for scale in wanted:
+                points.append(_point(base, curve, scale))
+                advance(1)
         scale_for: dict[str, float | None] = {str(goal): None for goal in GOALS}
         cap = None
-        try:
-            for goal in GOALS:
-                if (cap := curve.cap_below(goal)) is not None:
+        for goal in GOALS:
+            with base.optional(f"The luminosity for {goal}σ"):
+                if (cap := _cap_below(goal, curve, scaled)) is not None:
+                    message = f"Here Z0 levels off at {cap:.3f}, so no luminosity gives {goal}σ."
+                    base.notices.append(Notice("capped", message))
                     break
-                scale_for[str(goal)] = scale = factor_reaching(goal, curve.z0, curve.known)
-                if scale is not None:
-                    curve.point(scale)
-        except FitError as error:
-            message = f"The search for the luminosity that reaches {goal}σ stopped: {error}"
-            base.notices.append(Notice("failed-refit", message))
-        if cap is not None:
-            message = (
-                f"In this scenario Z0 levels off at {cap:.3f}, so no luminosity gives {goal}σ."
-            )
-            base.notices.append(Notice("capped", message))
+                scale_for[str(goal)] = needed = curve.reaching(goal)
+                if needed is not None:
+                    _point(base, curve, needed)
         return Projection(
             z0=base.fit.z0,
             scenario=scenario,
-            points=tuple(map(curve.point, wanted)),
+            points=tuple(points),
             scale_for=scale_for,
             z0_cap=cap,
             **base.common(),
         )
 
 
-class _Curve:
-    """Z0 by luminosity. Each fit also starts from the minima at the nearest scale so far."""
+def _scaled(model: Model, scenario: dict[str, str], scale: float) -> Model:
+    parameters = model.parameters
+    is_mc = parameters.of_kind("staterror", "shapesys")
+    narrowing = np.where(is_mc, scenario["mc_stat"] == "sqrt", scenario["systematics"] == "sqrt")
+    weight = parameters.weight * np.where(narrowing, scale, 1)
+    return model.changed(
+        terms=model.terms.scaled(scale), parameters=replace(parameters, weight=weight)
+    )
 
-    def __init__(self, base: Baseline, scenario: dict[str, str]) -> None:
-        self.base, self.fits, self.known = base, {1.0: base.fit}, {1.0: base.fit.z0}
-        parameters = base.model.parameters
-        is_mc = parameters.of_kind("staterror", "shapesys")
-        self.narrowing = np.where(
-            is_mc, scenario["mc_stat"] == "sqrt", scenario["systematics"] == "sqrt"
-        )
 
-    def _scaled(self, scale: float) -> Model:
-        model = self.base.model
-        weight = model.parameters.weight * np.where(self.narrowing, scale, 1)
-        parameters = replace(model.parameters, weight=weight)
-        return replace(model, terms=model.terms.scaled(scale), parameters=parameters)
+def _point(base: Baseline, curve: Curve, scale: float) -> ProjectionPoint:
+    with base.optional(f"Z0 at the factor {scale:g}"):
+        choice = curve.at(scale)
+        base.add_notices(choice, f"At the factor {scale:.3g}")
+        return ProjectionPoint(scale, choice.chosen.z0)
+    return ProjectionPoint(scale, None)
 
-    def _fit(self, scale: float) -> NullFit:
-        if scale not in self.fits:
-            nearest = self.fits[min(self.fits, key=lambda done: abs(np.log(done / scale)))]
-            search = self.base.settings.search
-            fit = fit_null(self._scaled(scale), self.base.fit.truth, search, nearest.minima(3))
-            self.fits[scale], self.known[scale] = fit, fit.z0
-        return self.fits[scale]
 
-    def prepare(self, scales: list[float]) -> None:
-        """Fit these in order, so that each helps the next. `point` reports any that fails."""
-        for scale in scales:
-            with suppress(FitError):
-                self._fit(scale)
+def _cap_below(goal: float, curve: Curve, scaled: Callable[[float], Model]) -> float | None:
+    """The value at which Z0 levels off, if it does so below the goal.
 
-    def z0(self, scale: float) -> float:
-        return self._fit(scale).z0
-
-    def point(self, scale: float) -> ProjectionPoint:
-        notices = self.base.notices
-        try:
-            fit = self._fit(scale)
-        except FitError as error:
-            notices.append(Notice("failed-refit", f"At the factor {scale:g}, {error}"))
-            return ProjectionPoint(scale, None)
-        add_new_notices(notices, fit, f"At the factor {scale:.3g}")
-        return ProjectionPoint(scale, fit.z0)
-
-    def cap_below(self, goal: float) -> float | None:
-        """The value at which Z0 levels off, if it does so below the goal.
-
-        Z0 may rest on a plateau and rise again once a bin's statistics beat a small residual,
-        so it is followed to the largest factor before a cap is declared. Fits from afar are
-        very slow with so many events, so there the known minima are only followed; they are
-        upper limits, which is enough to rule the goal out.
-        """
-        if max(self.known.values()) >= goal:
-            return None
-        scale, fit = _SEARCHED_UP_TO, self._fit(_SEARCHED_UP_TO)
-        before = fit.z0
-        while fit.z0 < goal and scale < LARGEST_FACTOR:
-            scale, before = 10 * scale, fit.z0
-            fit = fit_null(self._scaled(scale), fit.truth, "off", fit.minima(3), from_truth=False)
-        return fit.z0 if fit.z0 < min(goal, before * (1 + _LEVEL) + 1e-6) else None
+    Z0 may rest on a plateau and rise again once a bin's statistics beat a small residual, so it
+    is followed to the largest factor before a cap is declared. Fits from afar are very slow with
+    so many events, so there the known minima are only followed; they are upper limits, which is
+    enough to rule the goal out.
+    """
+    if max(curve.searched.values()) >= goal:
+        return None
+    scale, choice = _SEARCHED_UP_TO, curve.at(_SEARCHED_UP_TO)
+    fit = (choice.floored or choice.chosen).fit
+    before = fit.z0
+    while fit.z0 < goal and scale < LARGEST_FACTOR:
+        scale, before = 10 * scale, fit.z0
+        model = scaled(scale).floored if fit.model.is_floored else scaled(scale)
+        fit = fit_null(model, fit.truth, "off", fit.minima(3), from_truth=False)
+    return fit.z0 if fit.z0 < min(goal, before * (1 + _LEVEL) + 1e-6) else None

@@ -2,43 +2,72 @@
 
 from __future__ import annotations
 
-from itertools import compress
-
 import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import Notice, listing
+from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.likelihood.deviance import deviance
+from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expectation
+from pyhf_asymz.questions.significance.negative_yields import (
+    clip_notices,
+    floored_notice,
+    negative_yield_notices,
+)
 from pyhf_asymz.questions.significance.null_fit import NullFit
+from pyhf_asymz.questions.significance.observations import Discovery, ObservedFit
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.spelling import command, option
 from pyhf_asymz.translator.model import Model
 
 LOW_COUNT = 5.0
-_NEGATIVE_SHARE = 0.1
 
 
-def null_fit_notices(fit: NullFit) -> list[Notice]:
-    """All the warnings for a μ = 0 fit to Asimov data."""
+def expected_notices(choice: Choice[Expectation], settings: Settings) -> list[Notice]:
+    """All the warnings for an expected significance."""
+    (fit, true_point), what, notices = choice.chosen, "the μ = 0 fit", []
+    if settings.negative_yields == "auto" and choice.is_floored:
+        plain = choice.plain and choice.plain.fit
+        fits = [(plain.model, plain.values)] if plain else []
+        notices.append(floored_notice("Z0", fit.z0, plain.z0 if plain else None, fits))
+    if true_point:
+        notices += _on_observations(true_point, settings)
     if not fit.signal.any():
         message = (
-            "No bin expects any signal, so Z0 is 0. "
-            "Check the POI and the patch, and any --mu, --mask or --clip-bin."
+            "No bin expects any signal, so Z0 is 0. Check the POI and the patch, and any "
+            f"{option('mu')}, {option('mask')} or {option('clip_bin')}."
         )
-        return [Notice("no-signal", message)] if not fit.q0 else []
-    what = "the μ = 0 fit"
-    return [
-        *_absorbed(fit),
-        *_several_minima(fit),
-        *bound_notices(fit.model, fit.values, what),
-        *_negative_yields(fit, what),
-        *_low_count(fit),
-    ]
+        return notices + [Notice("no-signal", message)] * (not fit.q0)
+    notices += _absorbed(fit) + _several_minima(choice) + _on_bounds(fit.model, fit.values, what)
+    if settings.negative_yields == "allow":
+        notices += negative_yield_notices(fit.model, fit.values, what)
+    notices += clip_notices(fit.model, fit.values, fit.signal + fit.background, "Z0", fit.z0)
+    return notices + _low_count(fit)
 
 
-def add_new_notices(notices: list[Notice], fit: NullFit, where: str) -> None:
-    """Add the warnings of a further fit, unless one with the same code is there already."""
-    codes = {notice.code for notice in notices}
-    new = (notice for notice in null_fit_notices(fit) if notice.code not in codes)
-    notices += [Notice(notice.code, f"{where}: {notice.message}") for notice in new]
+def observed_notices(choice: Choice[Discovery], settings: Settings) -> list[Notice]:
+    """All the warnings for an observed significance."""
+    fits, plain, what = choice.chosen, choice.plain, "the observed Z0"
+    notices = _on_observations(fits.null, settings) + _on_observations(fits.free, settings, True)
+    if settings.negative_yields == "auto" and choice.is_floored:
+        points = [(fit.model, fit.values) for fit in plain or ()]
+        unfloored = plain.z_signed if plain else None
+        notices.insert(0, floored_notice(what, fits.z_signed, unfloored, points))
+    counts = fits.model.workspace.observations
+    signal = fits.model.signal_and_background(fits.free.values)[0]
+    return notices + clip_notices(
+        fits.model, fits.null.values, counts * (signal > 0), what, fits.z0
+    )
+
+
+def _on_observations(fit: ObservedFit, settings: Settings, free: bool = False) -> list[Notice]:
+    model = fit.model
+    # A deficit leaves the POI at its lower bound, which is no fault.
+    at_limit = free and fit.values[model.poi] >= model.parameters.upper[model.poi]
+    notices = _on_bounds(model, fit.values, fit.name, at_limit)
+    if settings.negative_yields == "allow":
+        notices += negative_yield_notices(model, fit.values, fit.name)
+    return notices
 
 
 def _absorbed(fit: NullFit) -> list[Notice]:
@@ -50,13 +79,14 @@ def _absorbed(fit: NullFit) -> list[Notice]:
     if not moved.size:
         return []
     message = (
-        f"The free factors {listing(parameters.names[i] for i in moved)} imitate the signal "
-        "exactly, so Z0 is 0. They need a control region, or --fix."
+        "Free factors imitate the signal exactly, so Z0 is 0. They are "
+        f"{listing(parameters.names[i] for i in moved)}. "
+        f"Give them a control region, or hold them with {option('fix')}."
     )
     return [Notice("signal-absorbed", message)]
 
 
-def bound_notices(model: Model, values: Array, what: str, with_poi: bool = False) -> list[Notice]:
+def _on_bounds(model: Model, values: Array, what: str, with_poi: bool = False) -> list[Notice]:
     parameters = model.parameters
     lower, upper = parameters.lower, parameters.upper
     on_bound = (values <= lower + 1e-12) | (values >= upper - 1e-12)
@@ -66,69 +96,36 @@ def bound_notices(model: Model, values: Array, what: str, with_poi: bool = False
         return []
     stuck = listing(f"{parameters.names[i]} = {values[i]:g}" for i in np.flatnonzero(on_bound))
     message = (
-        f"In {what}, these end on a bound: {stuck}. The result depends on those bounds. "
-        "Widen them in the measurement, or lift pyhf's defaults with --bounds open."
+        f"The result depends on parameter bounds. In {what}, these end on one: {stuck}. "
+        f"Widen them in the measurement, or lift pyhf's defaults with {option('bounds', 'open')}."
     )
     return [Notice("bound-active", message)]
 
 
-def negative_yield_notices(model: Model, values: Array, what: str) -> list[Notice]:
-    """Where a fit gains by turning a background negative by a tenth of its bin or more."""
-    terms, channels = model.terms, model.workspace.channels
-    if terms.clip_sample is not None:
-        return []
-    yields = terms.yields(values)
-    if yields.min() >= 0:
-        return []
-    rates = np.abs(model.rates(values))[terms.cell_bin]
-    before = terms.yields(model.at_strength(0))
-    is_signal = (before == 0) & (terms.yields(model.at_strength(1)) != 0)
-    cells = np.flatnonzero(
-        (yields < np.minimum(-_NEGATIVE_SHARE * rates, -1e-3)) & (before >= 0) & ~is_signal
-    )
-    if not cells.size:
-        return []
-    places = listing(
-        (
-            f"{channels.row_sample[terms.cell_row[cell]]} in "
-            f"{channels.bin_label(terms.cell_bin[cell])} = {yields[cell]:.3g}"
-            for cell in cells[np.argsort(yields[cells])]
-        ),
-        3,
-    )
-    message = (
-        f"In {what}, backgrounds turn negative: {places}. pyhf's likelihood allows that, but it "
-        "is not physical. Review the systematics and factor bounds of those samples."
-    )
-    return [Notice("negative-yield", message)]
+def single_fit_z0(choice: Choice[Expectation]) -> float:
+    """Z0 if each part were fitted just once, from the true point."""
+    fit = (choice.floored or choice.chosen).fit
+    rise = sum(rise for _, _, rise in _single_fits(fit))
+    return float(np.sqrt(max(fit.q0 + rise, 0))) if rise else choice.chosen.z0
 
 
-def _negative_yields(fit: NullFit, what: str) -> list[Notice]:
-    """That warning, with the lowest minimum found that does without negative yields."""
-    rise = 0.0
-    for each in (each for each in fit.parts if each.x.size):
-        x, q0 = (each.minima.x, each.minima.value) if each.minima else (each.x[None], [each.q0])
-        # The compiled arrays are far quicker to ask than the terms, and nearly always say no.
-        points = (each.part.likelihood.at(candidate[None], 1) for candidate in x)
-        sound = ((p.yields >= -_NEGATIVE_SHARE * p.rates[..., None]).all() for p in points)
-        rise += next(compress(q0, sound), np.inf) - each.q0
-    notices = negative_yield_notices(fit.model, fit.values, what) if rise else []
-    if not np.isfinite(rise):
-        return notices
-    z0 = np.sqrt(max(fit.q0 + rise, 0))
-    more = f" The lowest minimum found without that gives Z0 = {z0:.4f}."
-    return [Notice(notice.code, notice.message + more) for notice in notices]
+def _single_fits(fit: NullFit) -> list[tuple[Likelihood, Array, float]]:
+    """Those that ended above their part's lowest minimum: where, and by how much."""
+    return [
+        (part_fit.part.likelihood, minima.first.x[0], rise)
+        for part_fit, minima in fit.searches
+        if minima.first.converged[0]
+        and (rise := minima.first.value[0] - part_fit.q0) > 1e-7 * abs(part_fit.q0) + 1e-12
+    ]
 
 
-def _several_minima(fit: NullFit) -> list[Notice]:
-    first, rise = fit.values.copy(), 0.0
-    for part_fit, minima in fit.searches:
-        gap = minima.first.value[0] - part_fit.q0
-        if minima.first.converged[0] and gap > 1e-7 * part_fit.q0 + 1e-12:
-            part_fit.part.likelihood.scatter(minima.first.x[0], first)
-            rise += gap
-    if not rise:
+def _several_minima(choice: Choice[Expectation]) -> list[Notice]:
+    fit, single = choice.chosen.fit, single_fit_z0(choice)
+    if single - fit.z0 < MATTERS:
         return []
+    first = fit.values.copy()
+    for likelihood, x, _ in _single_fits((choice.floored or choice.chosen).fit):
+        likelihood.scatter(x, first)
 
     model = fit.model
     names, terms, channels = (
@@ -150,8 +147,8 @@ def _several_minima(fit: NullFit) -> list[Notice]:
         for row in _largest((after - before) / np.sqrt(1 + np.abs(after) + np.abs(before)))
     )
     message = (
-        f"A fit from the nominal point ends at Z0 = {np.sqrt(fit.q0 + rise):.4f}, but a lower "
-        f"minimum gives Z0 = {fit.z0:.4f}. They differ most in the samples {samples}, and in "
+        f"A single fit gives Z0 = {single:.4f}, but a lower minimum gives {fit.z0:.4f}. "
+        f"They differ most in the samples {samples}, and in "
         f"the parameters {parameters}. Check that those systematics are meant to be so large."
     )
     return [Notice("several-minima", message)]
@@ -179,7 +176,8 @@ def _low_count(fit: NullFit) -> list[Notice]:
         return []
     bins = listing(map(fit.model.workspace.channels.bin_label, decisive), 3)
     message = (
-        f"Half of the sensitivity rests on {events:.3g} background events (in {bins}). Below "
-        f"{LOW_COUNT:g} the asymptotic formulae are rough. Confirm Z0 with `pyhf-asymz toys`."
+        f"Half of the sensitivity rests on {events:.3g} background events. They are in {bins}. "
+        f"Below {LOW_COUNT:g} the asymptotic formulae are rough. "
+        f"Confirm Z0 with {command('toys')}."
     )
     return [Notice("low-count", message)]

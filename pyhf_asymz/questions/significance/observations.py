@@ -2,82 +2,116 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.errors import Notice
-from pyhf_asymz.minimiser.newton import Bounds, minimise
-from pyhf_asymz.questions.significance.diagnostics import bound_notices, negative_yield_notices
-from pyhf_asymz.questions.significance.fitting import converged_minima
-from pyhf_asymz.questions.significance.normal import significance_fields
-from pyhf_asymz.questions.significance.result import Observed
+from pyhf_asymz.errors import InputError
+from pyhf_asymz.minimiser.fit import FULL, minimise
+from pyhf_asymz.questions.significance.fitting import Task, strength_between
 from pyhf_asymz.search.multistart import Minima
-from pyhf_asymz.settings import Settings
+from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.model import Model
 
-
-class ObservedFits(NamedTuple):
-    """The observed significance, with the parameter values of its μ = 0 and free fits."""
-
-    significance: Observed
-    null: Array
-    free: Array
+_HINTS = 3
 
 
-def strength_between(model: Model, lowest: float | None, highest: float | None) -> Bounds:
-    """The whole likelihood's bounds, with other ones for the POI where given."""
-    constraints = model.whole.constraints
-    bounds = constraints.lower.copy(), constraints.upper.copy()
-    for side, limit in zip(bounds, (lowest, highest), strict=True):
-        if limit is not None:
-            side[model.poi_position] = limit
-    return bounds
+class ObservedFit(NamedTuple):
+    """A fit to the observations, with all the model's parameter values."""
+
+    name: str
+    model: Model
+    minima: Minima
+    values: Array
 
 
-def true_point(model: Model, settings: Settings, notices: list[Notice]) -> Array:
-    """The parameter values whose expected data are the Asimov data."""
-    truth = model.at_strength(settings.strength)
-    if settings.asimov == "prefit":
-        return truth
-    what = f"the fit to the observations at μ = {settings.strength:g}"
-    return _fit(model, [truth], settings.strength, settings.search, what, notices)[1]
+class Discovery(NamedTuple):
+    """The two fits of the observed q0."""
+
+    null: ObservedFit
+    free: ObservedFit
+
+    @property
+    def model(self) -> Model:
+        return self.null.model
+
+    @property
+    def mu_hat(self) -> float:
+        return float(self.free.values[self.model.poi])
+
+    @property
+    def z_signed(self) -> float:
+        gain = max(self.null.minima.value[0] - self.free.minima.value[0], 0)
+        return math.copysign(math.sqrt(gain), self.mu_hat) if gain and self.mu_hat else 0.0
+
+    @property
+    def z0(self) -> float:
+        return max(self.z_signed, 0.0)
 
 
-def observed_fits(model: Model, settings: Settings, notices: list[Notice]) -> ObservedFits:
-    what, search = "the μ = 0 fit to the observations", settings.search
-    null, at_null = _fit(model, [model.at_strength(0)], 0, search, what, notices)
-    starts = [model.at_strength(settings.strength), at_null]
-    what = "the free fit to the observations"
-    free, at_free = _fit(model, starts, None, search, what, notices)
-    if search != "off" and not null.proven:
-        # The free fit may have found a valley that is lower at μ = 0 too.
-        null, at_null = _fit(model, [at_null, at_free], 0, "off", what, [])
-    mu_hat = float(at_free[model.poi])
-    q0 = null.value[0] - free.value[0] if mu_hat > 0 else 0.0
-    return ObservedFits(Observed(**significance_fields(q0), mu_hat=mu_hat), at_null, at_free)
+def fit_true_point(
+    model: Model, mu: float, search: str, floored: ObservedFit | None = None
+) -> ObservedFit:
+    """The fit at μ to the channels that are not blinded. `floored` is that fit with floors."""
+    if floored is not None:
+        model = floored.model.unfloored
+    elif model.workspace.blinded.any():
+        if not (model.kept & ~model.workspace.blinded).any():
+            raise InputError(
+                f"{option('blind')} leaves no observation to fit. Blind the signal regions "
+                f"only, or use {option('asimov', 'prefit')}."
+            )
+        model = model.on_bins(~model.workspace.blinded)
+    name = f"the fit to the observations at μ = {mu:g}"
+    return _fit(_task(name, model, mu, search), [model.at_strength(mu)], floored)
 
 
-def _fit(
-    model: Model,
-    starts: list[Array],
-    mu: float | None,
-    search: str,
-    what: str,
-    notices: list[Notice],
-) -> tuple[Minima, Array]:
-    """Fit the observations with the POI at `mu`, or free if that is None."""
-    likelihood, data = model.whole, model.observed_data()
-    bounds = strength_between(model, mu, mu)
-    points = likelihood.gather(np.array(starts))
-    minima = converged_minima(model, likelihood, data, points, search, what, bounds)
-    # A post-fit Z0 is of first order in these parameters, where q0 is of second, so refine them.
-    refined = minimise(likelihood, data, minima.x[:1], bounds)
-    values = model.parameters.nominal
-    likelihood.scatter(refined.x[0] if refined.converged[0] else minima.x[0], values)
-    # A deficit leaves the POI at 0, which is no fault.
-    at_limit = mu is None and values[model.poi] >= model.parameters.upper[model.poi]
-    notices += bound_notices(model, values, what, with_poi=at_limit)
-    notices += negative_yield_notices(model, values, what)
-    return minima, values
+def fit_discovery(
+    model: Model, mu: float, search: str, floored: Discovery | None = None
+) -> Discovery:
+    """Both fits get the search, and each passes its minima on to the other."""
+    at_zero = _task("the μ = 0 fit to the observations", model, 0.0, search)
+    anywhere = _task("the free fit to the observations", model, None, search)
+    null = _fit(at_zero, [model.at_strength(0)], floored and floored.null)
+    # With μ at 0 the signal's own systematics have no effect, so start away from there too.
+    strength = min(mu or 1.0, model.parameters.upper[model.poi])
+    starts = [model.at_strength(strength), null.values, model.at_strength(strength, null.values)]
+    free = _fit(anywhere, starts, floored and floored.free)
+    if search != "off" and not null.minima.proven:
+        again = minimise(model.whole, at_zero.data, free.minima.x[:_HINTS], at_zero.bounds)
+        if (again.value[again.converged] < null.minima.value[0] - 1e-7).any():
+            null = _refined(at_zero, at_zero.solve(again.x, again.at(again.converged)))
+    if null.minima.value[0] < free.minima.value[0]:
+        free = _refined(anywhere, anywhere.solve(null.minima.x[:1]))
+    return Discovery(null, free)
+
+
+def _task(name: str, model: Model, mu: float | None, search: str) -> Task:
+    return Task(
+        name, model, model.whole, model.observed_data(), search, strength_between(model, mu, mu)
+    )
+
+
+def _fit(task: Task, starts: list[Array], floored: ObservedFit | None) -> ObservedFit:
+    points = task.likelihood.gather(np.array(starts))
+    if floored is None:
+        return _refined(task, task.solve(points))
+    if task.likelihood.rewards_negative_rates(task.data):
+        # The lowest minimum can then lie far from all that the floors allow.
+        return _refined(task, task.solve(np.vstack([points, floored.minima.x[:_HINTS]])))
+    minima = task.solve_after(floored.minima, points[0])
+    if minima is floored.minima:
+        return floored._replace(model=task.model)
+    return _refined(task, minima)
+
+
+def _refined(task: Task, minima: Minima) -> ObservedFit:
+    """A post-fit Z0 is of first order in the parameters, where q0 is of second, so refine them."""
+    again = minimise(
+        task.likelihood, task.data, minima.x[:1], task.bounds, FULL._replace(warm=True)
+    )
+    values = task.model.parameters.nominal
+    task.likelihood.scatter(again.x[0] if again.converged[0] else minima.x[0], values)
+    return ObservedFit(task.name, task.model, minima, values)

@@ -4,23 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from pyhf_asymz.errors import FitError, InputError, Notice
-from pyhf_asymz.jobs.identity import run_identity
+from pyhf_asymz import acceleration
+from pyhf_asymz.errors import FitError, InputError, Notice, inside
+from pyhf_asymz.jobs.identity import resumed_settings, run_identity
 from pyhf_asymz.jobs.journal import Journal, checkpointed, differences
 from pyhf_asymz.jobs.parallel import Lost, Workers
 from pyhf_asymz.jobs.progress import progress_bar
-from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.questions.keywords import with_model_options
-from pyhf_asymz.questions.significance.compute import Baseline, baseline
-from pyhf_asymz.questions.toys import pseudo_data
-from pyhf_asymz.questions.toys.fits import ToyFitter
+from pyhf_asymz.questions.significance.baseline import baseline
+from pyhf_asymz.questions.toys.batches import prepare
 from pyhf_asymz.questions.toys.result import Toys
-from pyhf_asymz.questions.toys.tally import Tally
 from pyhf_asymz.questions.toys.totals import combine
 from pyhf_asymz.report.files import Path
 from pyhf_asymz.report.result import plain
@@ -36,36 +33,14 @@ from pyhf_asymz.settings import (
     count,
     is_path,
 )
+from pyhf_asymz.spelling import option
+from pyhf_asymz.translator.build import Translated, model_of
+from pyhf_asymz.translator.model import Model
 
 _MOST_TOYS, _MOST_BATCHES, _BATCH_ELEMENTS = 10**12, 10**6, 50_000_000
+_FITS_PER_TOY = 4
 # What separate jobs may differ in.
 _PER_JOB = ("seed", "toys", "batch_size")
-
-
-@dataclass(frozen=True)
-class _Batches:
-    """Makes any batch from the seed and its index alone, so it does not matter who runs it."""
-
-    fitter: ToyFitter
-    null: pseudo_data.Mixture
-    signal: pseudo_data.Mixture
-    seed: int
-
-    def __call__(self, batch: tuple[int, int]) -> dict[str, Any]:
-        index, size = batch
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index,)))
-        record: dict[str, Any] = {"toys": size, "retried": 0}
-        with one_thread():
-            for name, hypothesis in (("null", self.null), ("signal", self.signal)):
-                data, log_weights = hypothesis.draw(size, rng)
-                q0, retried = self.fitter.q0(data)
-                failed = np.isnan(q0)
-                record[name] = Tally.of(q0[~failed], log_weights[~failed]).to_record()
-                record[f"{name}_failed"] = Tally.of(
-                    np.zeros(failed.sum()), log_weights[failed]
-                ).to_record()
-                record["retried"] += int(retried.sum())
-        return record
 
 
 @with_model_options
@@ -77,7 +52,7 @@ def toys(
     null: Literal["profiled", "nominal"] = "profiled",
     sampling: Literal["importance", "plain"] = "importance",
     batch_size: int | None = None,
-    workers: int = 1,
+    workers: int | None = 1,
     scheduler: str | None = None,
     executor: Any = None,
     checkpoint: Path | None = None,
@@ -117,7 +92,7 @@ def toys(
             at the true nuisance parameters ("nominal", as in the paper).
         sampling: "importance" enriches the null's tail, and "plain" does not.
         batch_size: The toys in one piece of work; by default set by the size of the model.
-        workers: The number of local processes.
+        workers: The number of local processes; None spreads a long job to all cores.
         scheduler: The address of a Dask scheduler to run on.
         executor: A Dask `Client` or a `concurrent.futures.Executor` to run on.
         checkpoint: A file that keeps finished work, from which a rerun resumes.
@@ -130,14 +105,26 @@ def toys(
         "sampling": choice("sampling", sampling, ("importance", "plain")),
     }
     runner = Workers(workers, scheduler, executor)
-    with baseline(source, settings) as base:
-        size = _batch_size(base, total, batch_size)
-        batches = _prepare(base, seed, **method)
-        identity = run_identity(base.model.workspace.source, base.settings) | method
+    settings, resumed = resumed_settings(checkpoint, settings)
+    with progress_bar("Preparing the toys", None, progress):
+        model = model_of(source, settings)
+        with inside(model.workspace.source.label):
+            size = _batch_size(model, total, batch_size)
+            seconds = acceleration.estimated_seconds(
+                _FITS_PER_TOY * total, model.whole.layout.footprint
+            )
+        compiled = acceleration.is_wanted(seconds)
+        with acceleration.pinned(compiled), baseline(Translated(model, settings), settings) as base:
+            base.require_reachable_truth()
+            fit = (base.expected.floored or base.expected.chosen).fit
+            about = base.common() | {"z0_asymptotic": base.fit.z0}
+            about["likelihood"] = "floored" if fit.model.is_floored else "pyhf"
+            observed_q0 = about["observed"] and about["observed"].q0
+            batches = prepare(fit, observed_q0, settings.search, method, total, seed, compiled)
+    identity = run_identity(model.workspace.source, settings) | method
     identity |= {"seed": seed, "toys": total, "batch_size": size}
-    about = plain(base.common() | {"z0_asymptotic": base.fit.z0})
 
-    with checkpointed(checkpoint, "toys", identity, about) as journal:
+    with checkpointed(checkpoint, "toys", identity, plain(about)) as journal:
         sizes = {at: min(size, total - start) for at, start in enumerate(range(0, total, size))}
         left = [(at, (at, sizes[at])) for at in sizes if at not in journal.positions]
         with (
@@ -151,33 +138,25 @@ def toys(
         if lost := len(sizes) - len(journal.positions):
             raise FitError(
                 f"The workers died on {lost} batch(es) of toys. "
-                "Give them more memory, or use a smaller --batch-size."
+                f"Give them more memory, or use a smaller {option('batch_size')}."
             )
-        return combine([journal], [])
+        return combine([journal], resumed)
 
 
-def _batch_size(base: Baseline, total: int, wanted: int | None) -> int:
+def _batch_size(model: Model, total: int, wanted: int | None) -> int:
     """By default a second or less of work. It must not depend on the number of workers."""
-    layout = base.model.whole.layout
+    layout = model.whole.layout
     default = int(np.clip(1_000_000 // (layout.footprint + 10 * layout.n_shared), 20, 25_000))
     size = min(default if wanted is None else count("batch_size", wanted), total)
     if total > min(_MOST_TOYS, size * _MOST_BATCHES):
-        raise InputError(f"--toys {total} makes over {_MOST_BATCHES:,} batches. Use several jobs.")
+        raise InputError(
+            f"{option('toys', total)} makes over {_MOST_BATCHES:,} batches. Use several jobs."
+        )
     if size * (layout.size + layout.n_bins) > _BATCH_ELEMENTS:
-        raise InputError(f"--batch-size {size} would take gigabytes. The default is {default}.")
+        raise InputError(
+            f"{option('batch_size', size)} would take gigabytes. The default is {default}."
+        )
     return size
-
-
-def _prepare(base: Baseline, seed: int, null: str, sampling: str) -> _Batches:
-    fit, model = base.fit, base.model
-    base.require_reachable_truth()
-    fitter = ToyFitter.of(fit, base.settings.search)
-    values = fit.values if null == "profiled" else model.at_strength(0, fit.truth)
-    proposal = pseudo_data.plain(fit, values)
-    if sampling == "importance":
-        targets = [max(fit.q0, 0)] + ([base.observed.significance.q0] if base.observed else [])
-        proposal = pseudo_data.tilted(fit, values, fitter, targets)
-    return _Batches(fitter, proposal, pseudo_data.plain(fit, fit.truth), seed)
 
 
 def merge_toys(checkpoints: Iterable[Path]) -> Toys:
@@ -201,7 +180,7 @@ def merge_toys(checkpoints: Iterable[Path]) -> Toys:
             if other is not journal:
                 raise InputError(
                     f"it has the seed {identity['seed']}, as {other.path} does, so their toys "
-                    "are the same. Give each job its own --seed."
+                    f"are the same. Give each job its own {option('seed')}."
                 )
             if len(journal.positions) * identity["batch_size"] < identity["toys"]:
                 message = f"{journal.path} is from an unfinished job. Its finished batches count."

@@ -7,7 +7,7 @@ full tilt from the μ = 0 fit it is the signal hypothesis itself.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from pyhf_asymz.errors import InputError
 from pyhf_asymz.likelihood.constraints import poisson
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.questions.significance.null_fit import NullFit
-from pyhf_asymz.questions.toys.fits import ToyFitter
+from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
+from pyhf_asymz.spelling import option
 
 # The share of the toys aimed at each fraction of the target significance. The untilted ones
 # keep every weight below 10.
@@ -34,9 +35,9 @@ class Mixture:
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Data, Array]:
         """Toys, and the logarithms of their weights."""
         likelihood, means = self.likelihood, self.means
-        chosen = means[rng.choice(len(means), size, p=self.shares)]
+        chosen = means.at(rng.choice(len(self.shares), size, p=self.shares))
         data = Data(poisson(chosen.counts, rng), likelihood.constraints.draw(chosen.centres, rng))
-        if len(means) == 1:
+        if len(self.shares) == 1:
             return data, np.zeros(size)
 
         filled = means.counts[0] > 0
@@ -62,7 +63,8 @@ def expected_data(fit: NullFit, values: Array) -> Data:
         channels = model.workspace.channels
         raise InputError(
             f"no toy can be drawn from the rate {rates[index]:.3g} in {channels.bin_place(index)}. "
-            f"Use --mask {channels.bin_label(index)} or --clip-bin FLOOR."
+            f"Use {option('negative_yields', 'floor')}, "
+            f"or {option('mask', channels.bin_label(index))}."
         )
     return Data(np.maximum(rates[model.kept], 0)[None], model.whole.gather(values)[None])
 
@@ -73,7 +75,7 @@ def plain(fit: NullFit, values: Array) -> Mixture:
 
 
 def tilted(fit: NullFit, values: Array, fitter: ToyFitter, targets: list[float]) -> Mixture:
-    """Weighted toys at these parameter values, enriched around each target q0."""
+    """Weighted toys at these parameter values, enriched around each target significance."""
     null, asimov, fitted = (expected_data(fit, v) for v in (values, fit.truth, fit.values))
     likelihood = fit.model.whole
     gammas = likelihood.constraints.poisson
@@ -90,12 +92,12 @@ def tilted(fit: NullFit, values: Array, fitter: ToyFitter, targets: list[float])
         return Data(null.counts * growth(asimov.counts, fitted.counts, tilts), centres)
 
     # Find the tilts at which the means themselves have each wanted significance.
-    wanted = np.outer(np.sqrt(targets), list(_MIXTURE)).ravel()
+    wanted = np.outer(targets, list(_MIXTURE)).ravel()
     longest = max(wanted.max() / max(fit.z0, 0.1), 1)
-    ladder = np.zeros(1)
+    ladder, quick = np.zeros(1), replace(fitter, search="off")
     for reach in 1.25 * longest * 3.0 ** np.arange(6):
         ladder = np.append(ladder, np.linspace(ladder[-1], reach, 13)[1:])
-        reached = np.maximum.accumulate(np.sqrt(np.nan_to_num(fitter.q0(means(ladder))[0])))
+        reached = np.maximum.accumulate(np.sqrt(np.nan_to_num(ToyFits(quick, means(ladder)).q0)))
         if reached[-1] >= 0.99 * wanted.max():
             break
     tilts = np.interp(wanted, reached, ladder) * (wanted > 0)

@@ -16,10 +16,13 @@ from pyhf_asymz.questions.toys.tally import (
     significance_of,
     z_from_log_p,
 )
+from pyhf_asymz.spelling import option
 
 _TALLIES = ("null", "signal", "null_failed", "signal_failed")
 _MOST_FAILED = 0.01
 _FEW = 30
+# In σ, and as a share of Z0: a smaller difference from the asymptotic value changes no decision.
+_HARMLESS, _HARMLESS_SHARE = 0.1, 0.02
 
 
 def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
@@ -32,6 +35,12 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
             inherited = [Notice(**notice) for notice in header["warnings"]]
             observed = header["observed"] and Observed(**header["observed"])
             settings, asymptotic = header["settings"], float(header["z0_asymptotic"])
+            # Format 1 has none of these.
+            caveats = {
+                key: header[key]
+                for key in ("likelihood", "z0_unfloored", "z0_single_fit")
+                if key in header
+            }
             method = {key: identity[key] for key in ("null", "sampling")}
             for record in journal.records():
                 tallies = {key: tallies[key] + Tally.from_record(record[key]) for key in _TALLIES}
@@ -44,7 +53,8 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
     if failed > _MOST_FAILED * 2 * total:
         raise FitError(
             f"The fits of {failed} of {2 * total} toys failed, also when retried, which is too "
-            "many to ignore. Bins whose rate can reach 0 are the usual cause: try --clip-bin."
+            f"many to ignore. Bins whose rate can reach 0 are the usual cause: keep the floors on, "
+            f"merge such bins, or leave them out with {option('mask')}."
         )
     estimate = median_significance(null, signal)
     # These toys are the check that the low-count warning asks for.
@@ -52,6 +62,18 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
     notices += _sampling_notices(estimate, method["sampling"]) + _failure_notices(
         estimate, failed, null_failed, total
     )
+    verdict = _verdict(estimate, asymptotic)
+    if verdict == "differ":
+        found = (
+            f"above {estimate.z0_lower_bound:.2f}"
+            if estimate.z0 is None
+            else f"{estimate.z0:.2f} ± {estimate.z0_error:.2f}"
+        )
+        message = (
+            f"The asymptotic Z0 of {asymptotic:.2f} does not hold: toys give {found}. Few events, "
+            "or systematics that are far from linear, are the usual cause. Quote the toys' value."
+        )
+        notices.append(Notice("asymptotics-differ", message))
     by_toys = None
     if observed:
         tail = significance_of(null, observed.q0)
@@ -62,6 +84,8 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
         z0_error=estimate.z0_error,
         z0_lower_bound=estimate.z0_lower_bound,
         z0_asymptotic=asymptotic,
+        asymptotics=verdict,
+        **caveats,
         p0=estimate.p0,
         median_q0=estimate.q0,
         effective_sample_size=estimate.effective_sample_size,
@@ -79,8 +103,23 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
     )
 
 
+def _verdict(estimate: TailEstimate, asymptotic: float) -> str:
+    """Whether the toys show the asymptotic Z0 to be right, or wrong, or neither."""
+    harmless = max(_HARMLESS, _HARMLESS_SHARE * asymptotic)
+    if estimate.z0 is None or estimate.z0_error is None:
+        return "differ" if (estimate.z0_lower_bound or 0) > asymptotic + harmless else "undecided"
+    difference, error = abs(estimate.z0 - asymptotic), estimate.z0_error
+    if difference > max(3 * error, harmless + 2 * error):
+        return "differ"
+    return "hold" if difference + 2 * error < 2 * harmless else "undecided"
+
+
 def _sampling_notices(estimate: TailEstimate, sampling: str) -> list[Notice]:
-    remedy = "Use more toys, or --sampling importance." if sampling == "plain" else "Use more toys."
+    remedy = (
+        f"Use more toys, or {option('sampling', 'importance')}."
+        if sampling == "plain"
+        else "Use more toys."
+    )
     if estimate.z0 is None:
         message = f"No null toy reached the median q0, so there is only a lower bound. {remedy}"
         return [Notice("empty-tail", message)]

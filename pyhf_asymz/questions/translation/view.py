@@ -11,7 +11,7 @@ import numpy as np
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import AsymzError, Notice, inside
 from pyhf_asymz.minimiser.threads import one_thread
-from pyhf_asymz.questions.significance.compute import baseline
+from pyhf_asymz.questions.significance.baseline import baseline
 from pyhf_asymz.questions.significance.control_regions import (
     Expectation,
     Prefit,

@@ -5,8 +5,8 @@ At a minimum x*, let λ be the deviance's slope in each bin. The deviance is con
     f(x) - f(x*)  ≥  λ·(ν(x) - ν(x*)) + penalty(x) - penalty(x*)  =:  the move's *balance*.
 
 With linear rates the balance is |Δα|², which makes x* the only minimum. Another one needs a
-response that delivers much more than its slope promised. So each move is rated by its
-*firmness*: the balance, plus the cost of the misfit that the other parameters cannot repair,
+response that delivers much more than its slope promised. So each move is rated by its mean
+*curvature*: the balance, plus the cost of the misfit that the other parameters cannot repair,
 over |Δα|². It is at least 1 in a convex bowl, and 0 or less at an equally good point.
 """
 
@@ -19,25 +19,24 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array, add_at
 from pyhf_asymz.likelihood.core import Data, Likelihood
-from pyhf_asymz.likelihood.derivatives import Derivatives
-from pyhf_asymz.minimiser.newton import Bounds
-from pyhf_asymz.minimiser.quadratic import GaussNewton
+from pyhf_asymz.minimiser.fit import Bounds
+from pyhf_asymz.search.linear_response import linear_response
 
 ENDS = np.array([[-1.0], [1.0]])
 
 
 class Moves(NamedTuple):
-    """Destinations. Those of one `ray` differ only in how far they go."""
+    """Destinations. Those on one `line` differ only in how far they go."""
 
     x: Array
-    ray: Array
-    firmness: Array
+    line: Array
+    curvature: Array
 
     def take(self, chosen: Array | slice) -> Moves:
         return Moves(*(part[chosen] for part in self))
 
 
-class Surroundings:
+class Neighbourhood:
     """The forces at `x`. No pull beyond `reach` can lead to a lower point.
 
     Moves are measured in `unit`, which is 1σ unless the reach is shorter.
@@ -49,30 +48,23 @@ class Surroundings:
         self.likelihood, self.layout, self.data = likelihood, likelihood.layout, data
         self.x, self.bounds, self.reach = x, bounds, reach
         self.unit = min(reach, 1.0)
-        self.point = likelihood.at(x[None])
-        at = Derivatives(likelihood, self.point, data)
         layout, (lower, upper) = self.layout, bounds
-        self.shared, self.jacobian = slice(layout.n_shared), at.jacobian[0]
+        self.shared = slice(layout.n_shared)
         self.alpha = (likelihood.constraints.alpha & (lower < upper))[self.shared]
-        model, free = GaussNewton(at), (lower < x) & (x < upper)
-        self.weight, self.answer = model.compliance(free)
-        # Away from a minimum, the forces are those at the linearised model's minimum.
-        self.drift = model.step(at.gradient, free[None])
-        self.force = (at.force + at.weight * at.rate_change(self.drift))[0]
-        slope = likelihood.constraints.derivatives(x[None], data.centres)[0]
-        self.penalty_slope = (slope + at.stiffness * self.drift)[0, self.shared]
+        self.at = linear_response(likelihood, data, x, (lower < x) & (x < upper))
         self.norm_rows = layout.row_links.target[: layout.n_norms]
         self.norm_parameters = layout.row_links.parameter[: layout.n_norms]
 
     def wanted_change(self) -> Array:
         """The change of each rate that would help most, once all the parameters have adapted."""
-        absorbed = np.einsum("bk,kb->b", self.jacobian, self.answer)
-        stiffness = np.maximum(self.weight * (1 + absorbed), 1e-4 * self.weight)
-        return np.where(stiffness > 0, -self.force / stiffness, -self.point.rates[0])
+        at = self.at
+        absorbed = np.einsum("bk,bk->b", at.jacobian, at.answer)
+        stiffness = np.maximum(at.weight * (1 + absorbed), 1e-4 * at.weight)
+        return np.where(stiffness > 0, -at.force / stiffness, -at.rates)
 
     def row_sums(self, weights: Array) -> Array:
         """Each row's yields, summed with a weight per bin."""
-        return self.layout.sum_by_row(weights[:, None] * self.point.yields)[0]
+        return self.layout.sum_by_row((weights[:, None] * self.at.yields)[None])[0]
 
     def segment_sums(self, values: Array) -> Array:
         """For each row, the sum of a value per bin over the row's bins."""
@@ -81,7 +73,7 @@ class Surroundings:
     def shape_sums(self, weights: Array) -> Array:
         """Each histosys' S and A, summed with a weight per bin, by (row, parameter)."""
         layout, links = self.layout, self.layout.shape_links
-        cells = (weights[:, None] * self.point.scale[0]).ravel()[links.target]
+        cells = (weights[:, None] * self.at.scale).ravel()[links.target]
         size = layout.n_rows * layout.n_shared
         sums = add_at(layout.shape_position, cells * np.array(links.data), size)
         return sums.reshape(2, layout.n_rows, layout.n_shared)
@@ -91,6 +83,11 @@ class Surroundings:
         alpha, bend = self.x[self.shared], self.layout.response.bend
         return np.array([targets - alpha, bend(targets)[:, 0] - bend(alpha[None])[:, 0]])
 
+    @cached_property
+    def _norm_factors(self) -> Array:
+        factors = self.layout.norm_factors(self.x[None, self.norm_parameters], 1)[0, 0]
+        return np.where(factors == 0, np.inf, factors)
+
     def norm_ratios(self, targets: Array) -> Array:
         """Each normsys factor at each target over its present value, by (target, use)."""
         factors = self.layout.norm_factors
@@ -98,7 +95,7 @@ class Surroundings:
             values = factors.on_grid(targets[:, 0])
         else:
             values = factors(targets.take(self.norm_parameters, 1), 1)[:, 0]
-        return values / self.point.row_factors[0, : self.layout.n_norms]
+        return values / self._norm_factors
 
     @cached_property
     def log_ratios_at_ends(self) -> Array:
@@ -109,26 +106,36 @@ class Surroundings:
         return logs
 
     def rated(self, moves: Moves) -> tuple[Moves, Array]:
-        """The moves with their true firmness, and the other parameters' answer to each."""
-        x = np.clip(moves.x, *self.bounds)
-        penalty, centres = self.likelihood.constraints.penalty, self.data.centres
-        change = self.likelihood.rates(x) - self.point.rates
-        balance = change @ self.force + penalty(x, centres) - penalty(self.x[None], centres)
-        balance += 2 * (x - self.x)[:, self.shared] @ (self.drift[0, self.shared] * self.alpha)
-        answer = change @ self.answer.T
-        misfit = np.maximum((change * (change + answer @ self.jacobian.T)) @ self.weight, 0) / 2
-        distance = ((x - self.x)[:, self.shared] ** 2).sum(1)
-        firmness = np.where(
-            distance > (1e-3 * self.unit) ** 2, (balance + misfit) / distance, np.inf
-        )
-        return Moves(x, moves.ray, firmness), answer
+        """The moves with their true curvature, and the other parameters' answer to each.
+
+        A move that is soft only without the floors counts too, so that one search can tell
+        whether the floors matter.
+        """
+        at, likelihood = self.at, self.likelihood
+        x = np.minimum(np.maximum(moves.x, self.bounds[0]), self.bounds[1])
+        way = (x - self.x)[:, self.shared]
+        penalties = likelihood.constraints.penalty(np.vstack([x, self.x]), self.data.centres)
+        cost = penalties[:-1] - penalties[-1] + 2 * way @ (at.drift[self.shared] * self.alpha)
+        distance = (way * way).sum(1)
+        distance[distance <= (1e-3 * self.unit) ** 2] = np.nan
+
+        def curvature(change: Array) -> tuple[Array, Array]:
+            answer = change @ at.answer
+            misfit = np.maximum((change * (change + answer @ at.jacobian.T)) @ at.weight, 0) / 2
+            return (cost + change @ at.force + misfit) / distance, answer
+
+        rating, answer = curvature(likelihood.rates(x) - at.rates)
+        if likelihood.unfloored is not likelihood:
+            rates = likelihood.unfloored.rates(np.vstack([x, self.x]))
+            rating = np.fmin(rating, curvature(rates[:-1] - rates[-1])[0])
+        return Moves(x, moves.line, np.where(np.isnan(rating), np.inf, rating)), answer
 
     def settled(self, x: Array, answer: Array) -> Array:
         """The best of each move alone, with the free factors' answer, and with the whole answer."""
         variants = np.stack([x, x, x])
-        answer = answer + self.drift[:, self.shared]
+        answer = answer + self.at.drift[self.shared]
         variants[1, :, self.shared] += answer * ~self.alpha
         variants[2, :, self.shared] += answer
-        variants = np.clip(variants, *self.bounds)
+        variants = np.minimum(np.maximum(variants, self.bounds[0]), self.bounds[1])
         values = self.likelihood.value(variants.reshape(-1, x.shape[1]), self.data)
         return variants[values.reshape(3, -1).argmin(0), np.arange(len(x))]

@@ -1,0 +1,88 @@
+"""Whether fits run on the compiled kernels or on their NumPy twins.
+
+Numba takes most of a second to load, which is longer than a short job takes. So a process starts
+on NumPy, and changes over once it has done about that much work. PYHF_ASYMZ_KERNELS=numba or
+=numpy forces the choice.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+from pyhf_asymz.errors import InputError, suggestion
+
+VARIABLE = "PYHF_ASYMZ_KERNELS"
+_CHOICES = ("auto", "numba", "numpy")
+
+MOST_SHARED_PARAMETERS = 600
+"""Beyond this the time goes to linear algebra, at which BLAS is quicker than compiled loops."""
+
+WORTH_LOADING = 1.0
+"""Seconds of work on NumPy. They are counted and not timed, so that a job always runs alike."""
+_PER_CALL, _PER_FIT, _PER_ELEMENT = 4e-3, 1e-5, 3e-8
+
+_pinned: ContextVar[bool | None] = ContextVar("pinned", default=None)
+_work_done = 0.0
+
+
+def estimated_seconds(fits: int, elements: int) -> float:
+    """Roughly what NumPy needs for a batch of fits whose arrays have this many elements each."""
+    return _PER_CALL + fits * (_PER_FIT + _PER_ELEMENT * elements)
+
+
+def count_work(fits: int, elements: int) -> None:
+    """Note a batch of fits that runs on NumPy."""
+    global _work_done
+    _work_done += estimated_seconds(fits, elements)
+
+
+def kernels() -> Any:
+    """The module of compiled kernels if it is to be used now, or else None."""
+    pinned = _pinned.get()
+    wanted = is_wanted(_work_done) if pinned is None else pinned
+    return _load() if wanted else None
+
+
+def is_wanted(seconds: float) -> bool:
+    """Whether this much work on NumPy should go to the compiled kernels instead."""
+    choice = os.environ.get(VARIABLE) or "auto"
+    if choice not in _CHOICES:
+        raise InputError(f"{VARIABLE} cannot be {choice!r}. {suggestion(choice, _CHOICES)}")
+    if choice == "numba" and _load() is None:
+        raise InputError(
+            f"{VARIABLE}=numba needs a Numba that works with this NumPy. "
+            "Install the 'fast' extra: pip install 'pyhf-asymz[fast]'."
+        )
+    return choice == "numba" or (choice == "auto" and seconds >= WORTH_LOADING)
+
+
+@contextmanager
+def pinned(compiled: bool) -> Iterator[None]:
+    """Use the same kernels throughout a job, whatever its processes have done before.
+
+    The twins differ in their last digits, and a result must not depend on who computed it.
+    """
+    token = _pinned.set(compiled)
+    try:
+        yield
+    finally:
+        _pinned.reset(token)
+
+
+@cache
+def _load() -> Any:
+    if find_spec("numba") is None:
+        return None
+    try:
+        import_module("numba")
+    except ImportError:
+        # It refuses a NumPy that is newer than itself, and the twins give the same answers.
+        return None
+    return import_module("pyhf_asymz.compiled.entry")

@@ -1,0 +1,113 @@
+"""What Python calls: each function takes a batch, and runs its fits one after another."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+# Importing these registers their twins.
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.compiled import batch, derivatives, hessian, quadratic  # noqa: F401
+from pyhf_asymz.compiled.tables import Fields, tables_of
+from pyhf_asymz.compiled.twins import compile_as_written, entry_point, helper, record, twin_of
+from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
+from pyhf_asymz.minimiser import corners, kinks, line_search, newton, steps, termination
+from pyhf_asymz.minimiser.state import Goal, Local, Memory, Problem, State, Step, Trial
+
+# Compiled code is deaf to Ctrl-C, so it gets work in pieces of about this many array elements.
+_PIECE = 4_000_000
+
+
+@helper
+def _is_near(tables: Fields, x: Array, other: Array, radius: float) -> bool:
+    kinked = tables.kinked
+    for i in range(tables.n_shared):
+        if not abs(x[i] - other[i]) < radius or (kinked[i] and x[i] * other[i] < 0):
+            return False
+    return True
+
+
+@twin_of(termination.is_known)
+def _is_known(tables: Fields, problem: Problem, goal: Goal, x: Array, value: float) -> bool:
+    near = value >= problem.best_value and _is_near(tables, x, problem.best_x, goal.radius)
+    for i in range(len(goal.known_value)):
+        near |= value >= goal.known_value[i] and _is_near(tables, x, goal.known_x[i], goal.radius)
+    return bool(near)
+
+
+_Problem = record(Problem)
+for fields in (Memory, State, Local, Step, Trial, corners.Corners, steps.Room, steps.Solution):
+    record(fields)
+_descend_one = compile_as_written(
+    [corners, kinks, line_search, newton, steps, termination],
+    apart=[
+        steps.propose,
+        steps._rise,
+        line_search._trial,
+        line_search.is_accepted,
+        line_search._is_poor,
+        kinks.allowed,
+        kinks.smooth_bounds,
+        corners.held_corners,
+        corners.loads,
+        corners.corner_rise,
+    ],
+)[newton.descend]
+
+
+@helper
+def _store(rows: Array, row: int, vector: Array) -> None:
+    for i in range(len(vector)):
+        rows[row, i] = vector[i]
+
+
+@entry_point
+def _rates(tables: Fields, x: Array) -> Array:
+    result = np.empty((len(x), len(tables.nominal)))
+    for row in range(len(x)):
+        _store(result, row, evaluate(tables, x[row]).rates)
+    return result
+
+
+def rates(likelihood: Likelihood, x: Array) -> Array:
+    """The twin of `Likelihood.rates`."""
+    return _rates(tables_of(likelihood), _plain(x))
+
+
+@entry_point
+def _descend(
+    tables: Any, problems: Any, goal: Goal, x: Array, value: Array, held: Array, status: Array
+) -> None:
+    counts, centres, lower, upper, best_x, best_value = problems
+    for fit in range(len(x)):
+        problem = _Problem(
+            Data(counts[fit], centres[fit]), lower[fit], upper[fit], best_x[fit], best_value[fit]
+        )
+        state, status[fit] = _descend_one(tables, problem, x[fit], goal)
+        value[fit] = state.value
+        _store(x, fit, state.point.x)
+        _store(held, fit, state.memory.held)
+
+
+def descend(
+    likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal
+) -> tuple[Array, Array, Array, Array]:
+    """Each fit's end point, value, held corners and status."""
+    tables, count = tables_of(likelihood), len(starts)
+    problems = [_plain(part) for part in (*problem.data, *problem[1:])]
+    x, value, status = np.array(starts, float, order="C"), np.empty(count), np.empty(count, int)
+    held, size = (
+        np.empty((count, likelihood.floors.size)),
+        1 + _PIECE // (likelihood.layout.footprint + 100),
+    )
+    for first in range(0, count, size):
+        at = slice(first, first + size)
+        piece = tuple(part[at] for part in problems)
+        _descend(tables, piece, goal, x[at], value[at], held[at], status[at])
+    return x, value, held, status
+
+
+def _plain(array: Array) -> Array:
+    """Any other layout, or a read-only array, would be compiled anew."""
+    return np.require(array, float, "CW") if not array.flags.carray else array

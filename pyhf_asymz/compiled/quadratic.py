@@ -1,0 +1,255 @@
+"""The twins of `minimiser/quadratic.py`."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.compiled.derivatives import Slopes
+from pyhf_asymz.compiled.linear import add_gram, hold, semidefinite_root, shifted_root, substitute
+from pyhf_asymz.compiled.rates import Point
+from pyhf_asymz.compiled.tables import Fields
+from pyhf_asymz.compiled.twins import helper, record, twin_of
+from pyhf_asymz.likelihood.derivatives import from_bins, own_curvature, rate_change
+from pyhf_asymz.likelihood.hessian import Hessian, hessian
+from pyhf_asymz.minimiser import quadratic as original
+from pyhf_asymz.minimiser.batch import combine, project
+from pyhf_asymz.minimiser.linear import FLAT
+from pyhf_asymz.minimiser.quadratic import (
+    CORNER_STIFFNESS,
+    FLAT_IN_BIN_SPACE,
+    LEAST,
+    LONGEST_FREE_FALL,
+    SOFTEST,
+)
+
+
+@record
+class Model(NamedTuple):
+    """Either model. `diagonal` is Gauss-Newton's, or else the exact Hessian's metric."""
+
+    exact: bool
+    diagonal: Array
+    hessian: Hessian
+
+
+@record
+class Factors(NamedTuple):
+    inverse: Array  # of Gauss-Newton's diagonal; 1 for Newton. It is 0 where not free.
+    root: Array
+    shift: float
+    weight: Array  # Gauss-Newton's
+    local_roots: Array  # Newton's
+    link: Array  # Newton's
+
+
+@twin_of(original.quadratic)
+def quadratic(
+    tables: Fields, point: Point, slopes: Slopes, damping: float, normals: Array, exact: bool
+) -> Model:
+    (bins, locals_), size = slopes.local_jacobian.shape, tables.n_shared
+    own, of_bins, padding = slopes.stiffness, np.zeros(len(point.x)), np.empty(len(point.x))
+    for b in range(bins):
+        weight = slopes.weight[b]
+        for i in range(size):
+            of_bins[i] += weight * slopes.jacobian[b, i] * slopes.jacobian[b, i]
+        for g in range(locals_):
+            slope = slopes.local_jacobian[b, g]
+            of_bins[size + b * locals_ + g] = weight * slope * slope
+    diagonal = np.empty(len(point.x))
+    for i in range(len(diagonal)):
+        inverse = 1 / (1 + abs(point.x[i]))
+        needed = abs(slopes.gradient[i]) * inverse / LONGEST_FREE_FALL
+        padding[i] = max(needed - of_bins[i] - own[i], 0.0) + LEAST + damping * inverse * inverse
+        if exact:
+            scale = own[i] + of_bins[i]
+            padding[i] += FLAT * scale
+            diagonal[i] = max(own[i], inverse * inverse) + FLAT_IN_BIN_SPACE * scale
+        else:
+            diagonal[i] = max(own[i], FLAT_IN_BIN_SPACE * of_bins[i]) + padding[i]
+
+    if exact:
+        blocks = hessian(tables, point, slopes)
+        _stiffen(blocks, padding, normals, diagonal)
+        return Model(exact, diagonal, blocks)
+    if not tables.linear:
+        curvature = own_curvature(tables, point, slopes)
+        for i in range(size):
+            diagonal[i] += max(curvature[i], -SOFTEST * own[i])
+    nothing = np.empty((0, size))
+    return Model(exact, diagonal, Hessian(nothing, nothing, np.empty((0, locals_, locals_))))
+
+
+@helper
+def _stiffen(blocks: Hessian, padding: Array, normals: Array, metric: Array) -> None:
+    size, (bins, locals_, _) = len(blocks.shared), blocks.local.shape
+    for i in range(size):
+        blocks.shared[i, i] += padding[i]
+    for b in range(bins):
+        for g in range(locals_):
+            blocks.local[b, g, g] += padding[size + b * locals_ + g]
+    weighted = normals.copy()
+    for corner in range(len(normals)):
+        length = LEAST
+        for i in range(len(metric)):
+            length += normals[corner, i] * normals[corner, i] / metric[i]
+        for i in range(size):
+            weighted[corner, i] *= CORNER_STIFFNESS / length
+    add_gram(blocks.shared, 1.0, normals, weighted)
+
+
+@twin_of(original.times)
+def times(tables: Fields, slopes: Slopes, model: Model, step: Array) -> Array:
+    if not model.exact:
+        change = rate_change(tables, slopes, step)
+        for b in range(len(change)):
+            change[b] *= slopes.weight[b]
+        product = from_bins(tables, slopes, change)
+        for i in range(len(step)):
+            product[i] += model.diagonal[i] * step[i]
+        return product
+    shared, cross, local = model.hessian
+    size, locals_, product = len(shared), local.shape[1], np.zeros(len(step))
+    for i in range(size):
+        product[i] += shared[i, i] * step[i]
+        for j in range(i + 1, size):
+            product[i] += shared[i, j] * step[j]
+            product[j] += shared[i, j] * step[i]
+    for at in range(len(cross)):
+        b, g = at // locals_, at % locals_
+        for i in range(size):
+            product[i] += cross[at, i] * step[size + at]
+            product[size + at] += cross[at, i] * step[i]
+        for h in range(locals_):
+            product[size + at] += local[b, g, h] * step[size + b * locals_ + h]
+    return product
+
+
+@twin_of(original.factorise)
+def factorise(tables: Fields, slopes: Slopes, model: Model, free: Array) -> Factors:
+    if model.exact:
+        return _factorise_exact(model, free)
+    jacobian, local = slopes.jacobian, slopes.local_jacobian
+    (bins, locals_), size = local.shape, tables.n_shared
+    inverse, weight, scaled = np.empty(len(free)), np.empty(bins), np.empty((bins, size))
+    for i in range(len(free)):
+        inverse[i] = free[i] / model.diagonal[i]
+    for b in range(bins):
+        widening = 0.0
+        for g in range(locals_):
+            widening += inverse[size + b * locals_ + g] * local[b, g] * local[b, g]
+        weight[b] = slopes.weight[b] / (1 + slopes.weight[b] * widening)
+
+    matrix = np.zeros((min(bins, size), min(bins, size)))
+    if bins < size:
+        for b in range(bins):
+            for i in range(size):
+                scaled[b, i] = jacobian[b, i] * inverse[i]
+            for other in range(b + 1):
+                total = 0.0
+                for i in range(size):
+                    total += scaled[b, i] * jacobian[other, i]
+                matrix[other, b] = total * math.sqrt(weight[b] * weight[other]) + (other == b)
+    else:
+        for b in range(bins):
+            for i in range(size):
+                scaled[b, i] = jacobian[b, i] * weight[b]
+        add_gram(matrix, 1.0, jacobian, scaled)
+        for i in range(size):
+            matrix[i, i] += model.diagonal[i]
+        hold(matrix, free)
+    unused = model.hessian
+    return Factors(inverse, semidefinite_root(matrix), 0.0, weight, unused.local, unused.cross)
+
+
+@helper
+def _factorise_exact(model: Model, free: Array) -> Factors:
+    shared, cross, local = model.hessian
+    size, (bins, locals_, _), shift = len(shared), local.shape, 0.0
+    local_roots, link, column = local.copy(), cross.copy(), np.empty(locals_)
+    for b in range(bins if locals_ else 0):
+        first, block, root = size + b * locals_, local[b].copy(), local_roots[b]
+        hold(block, free[first:])
+        shift = max(shift, shifted_root(block, model.diagonal[first:], root))
+        # The inverse of the block, one column at a time, times its rows of `cross`.
+        for g in range(locals_):
+            for h in range(locals_):
+                column[h] = (h == g) * free[first + g]
+            substitute(root, column)
+            for i in range(size):
+                link[b * locals_ + g, i] = 0.0
+            for h in range(locals_):
+                for i in range(size):
+                    link[b * locals_ + g, i] += column[h] * cross[b * locals_ + h, i]
+    matrix, root, inverse = shared.copy(), np.empty((size, size)), np.empty(len(free))
+    add_gram(matrix, -1.0, cross, link)
+    hold(matrix, free)
+    shift = max(shift, shifted_root(matrix, model.diagonal, root))
+    for i in range(len(free)):
+        inverse[i] = free[i]
+    return Factors(inverse, root, shift, column, local_roots, link)
+
+
+@twin_of(original.answer)
+def answer(tables: Fields, slopes: Slopes, model: Model, factors: Factors, force: Array) -> Array:
+    if model.exact:
+        return _answer_exactly(factors, force)
+    jacobian, local, inverse = slopes.jacobian, slopes.local_jacobian, factors.inverse
+    (bins, locals_), size, weight = local.shape, tables.n_shared, factors.weight
+    shift = np.zeros(bins)
+    for b in range(bins):
+        for g in range(locals_):
+            at = size + b * locals_ + g
+            shift[b] += weight[b] * local[b, g] * inverse[at] * force[at]
+    result, relief = np.empty(len(force)), combine(shift, jacobian)
+    for i in range(size):
+        result[i] = (force[i] - relief[i]) * (inverse[i] if bins < size else inverse[i] > 0)
+
+    if bins < size:
+        reaction = project(jacobian, result)
+        for b in range(bins):
+            reaction[b] *= math.sqrt(weight[b])
+        substitute(factors.root, reaction)
+        for b in range(bins):
+            reaction[b] *= math.sqrt(weight[b])
+        relief = combine(reaction, jacobian)
+        for i in range(size):
+            result[i] -= inverse[i] * relief[i]
+    else:
+        substitute(factors.root, result)
+    change = project(jacobian, result)
+    for b in range(bins):
+        for g in range(locals_):
+            at = size + b * locals_ + g
+            result[at] = inverse[at] * (
+                force[at] - local[b, g] * (weight[b] * change[b] + shift[b])
+            )
+    return result
+
+
+@helper
+def _answer_exactly(factors: Factors, force: Array) -> Array:
+    size, (bins, locals_, _) = len(factors.root), factors.local_roots.shape
+    result, relief = np.empty(len(force)), combine(force[size:], factors.link)
+    for i in range(len(force)):
+        result[i] = (force[i] - (relief[i] if i < size else 0.0)) * factors.inverse[i]
+    substitute(factors.root, result)
+    for b in range(bins if locals_ else 0):
+        substitute(factors.local_roots[b], result[size + b * locals_ :])
+    follow = project(factors.link, result)
+    for at in range(len(follow)):
+        result[size + at] -= follow[at]
+    return result
+
+
+@twin_of(original.answers)
+def answers(tables: Fields, slopes: Slopes, model: Model, factors: Factors, forces: Array) -> Array:
+    result = np.empty(forces.shape)
+    for row in range(len(forces)):
+        solved = original.answer(tables, slopes, model, factors, forces[row])
+        for i in range(len(solved)):
+            result[row, i] = solved[i]
+    return result

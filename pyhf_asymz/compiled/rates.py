@@ -1,0 +1,174 @@
+"""The twins of `likelihood/core.py` and `likelihood/responses.py`."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.compiled.tables import Fields
+from pyhf_asymz.compiled.twins import helper, record, twin_of
+from pyhf_asymz.likelihood import core
+from pyhf_asymz.likelihood.core import NO_RATE, ZERO, Data
+
+
+@record
+class Point(NamedTuple):
+    x: Array
+    rates: Array
+    levels: Array
+    scale: Array
+    yields: Array
+    bend: Array  # by (order, shared parameter)
+
+
+@helper
+def _step(code: int, x: float) -> tuple[float, float, float]:
+    """As in `likelihood/weights.py`; the codes are those of `tables.BENDS`."""
+    if code == 1:
+        return 1.0 * (x > 0) - (x < 0), 0.0, 0.0
+    if code == 2:
+        y = math.pi / 2 * x
+        slope = 1 / (1 + y * y)
+        return 2 / math.pi * math.atan(y), slope, -math.pi * y * slope * slope
+    if code == 4:
+        slope = 2 / math.sqrt(math.pi) * math.exp(-x * x)
+        return math.erf(x), slope, -2 * x * slope
+    rate = 1.0 if code == 3 else 0.5
+    value = math.tanh(rate * x)
+    slope = rate * (1 - value * value)
+    return value, slope, -2 * rate * value * slope
+
+
+@helper
+def _bends(tables: Fields, x: Array) -> Array:
+    size, code, kappa = tables.n_shared, tables.bend_code, tables.kappa
+    bend = np.empty((3, size))
+    for i in range(size if code == 0 else 0):
+        inner = min(max(x[i], -1.0), 1.0)
+        square = inner * inner
+        bend[0, i] = ((3 * square - 10) * square + 15) / 8 * inner * x[i]
+        bend[1, i] = ((18 * square - 40) * square + 30) / 8 * inner
+        bend[2, i] = ((90 * square - 120) * square + 30) / 8
+    for i in range(size if code != 0 else 0):
+        sign, slope, curvature = _step(code, kappa * x[i])
+        bend[0, i] = x[i] * sign
+        bend[1, i] = sign + x[i] * kappa * slope
+        bend[2, i] = kappa * (2 * slope + x[i] * kappa * curvature)
+    return bend
+
+
+@helper
+def at_links(tables: Fields, x: Array) -> Array:
+    """Each row link's parameter value. Gathered apart, it lets the other loops use vectors."""
+    parameter = tables.link_parameter
+    values = np.empty(len(parameter))
+    for link in range(len(parameter)):
+        values[link] = x[parameter[link]]
+    return values
+
+
+@helper
+def _row_factors(tables: Fields, x: Array, bend: Array) -> Array:
+    c, limit, up, down = tables.polynomial, tables.limit, tables.up, tables.down
+    starts, parameter, bent = tables.row_starts, tables.link_parameter, tables.bent
+    exponents = at_links(tables, x)
+    factors = np.empty(len(exponents))
+    for i in range(len(factors)):
+        a = exponents[i]
+        high = c[3, i] + a * (c[4, i] + a * (c[5, i] + a * c[6, i]))
+        value = c[0, i] + a * (c[1, i] + a * (c[2, i] + a * high))
+        rise, fall, beyond = up[i] * a, down[i] * a, abs(a) > limit[i]
+        factors[i] = 1.0 if beyond else value
+        exponents[i] = (rise if a > 0 else fall) if beyond else 0.0
+    for i in range(len(bent)):
+        factors[i] += bent[i] * bend[0, parameter[i]]
+
+    rows = np.empty(len(starts) - 1)
+    for row in range(len(rows)):
+        product, exponent = 1.0, 0.0
+        for i in range(starts[row], starts[row + 1]):
+            product *= factors[i] if factors[i] != 0 else ZERO
+            exponent += exponents[i]
+        rows[row] = product * math.exp(exponent) if exponent != 0 else product
+    return rows
+
+
+@helper
+def gamma_at(x: Array, position: int) -> float:
+    return x[position] if x[position] != 0 else ZERO
+
+
+@helper
+def sign_of(tables: Fields, x: Array, corner: int) -> float:
+    return (
+        -1.0
+        if tables.floors.poi >= 0 and x[tables.floors.poi] < 0 and tables.floors.signed[corner]
+        else 1.0
+    )
+
+
+@twin_of(core.evaluate)
+def evaluate(tables: Fields, x: Array) -> Point:
+    nominal, carries, bin_rows = tables.nominal, tables.carries, tables.bin_rows
+    starts, parameter = tables.cell_starts, tables.shape_parameter
+    slope, asymmetry = tables.shape_slope, tables.shape_asymmetry
+    bins, locals_, slots = carries.shape
+    bend = _bends(tables, x)
+    rows = _row_factors(tables, x, bend)
+
+    scale, yields = np.empty(bins * slots), np.empty(bins * slots)
+    for b in range(bins):
+        for slot in range(slots):
+            cell, shift, factor = b * slots + slot, 0.0, rows[bin_rows[b] + slot]
+            for i in range(starts[cell], starts[cell + 1]):
+                shift += slope[i] * x[parameter[i]] + asymmetry[i] * bend[0, parameter[i]]
+            for g in range(locals_):
+                if carries[b, g, slot]:
+                    factor *= gamma_at(x, tables.n_shared + b * locals_ + g)
+            scale[cell], yields[cell] = factor, (nominal[b, slot] + shift) * factor
+
+    cells, floors, floor_bins = tables.floors.cells, tables.floors.cell_floors, tables.floors.bins
+    levels, floored, rates = np.empty(len(cells) + len(floor_bins)), yields.copy(), np.zeros(bins)
+    for corner in range(len(cells)):
+        levels[corner] = yields[cells[corner]] * sign_of(tables, x, corner) - floors[corner]
+        if levels[corner] < 0:
+            floored[cells[corner]] = floors[corner]
+    for b in range(bins):
+        for slot in range(slots):
+            rates[b] += floored[b * slots + slot]
+    for i in range(len(floor_bins)):
+        levels[len(cells) + i] = rates[floor_bins[i]] - tables.floors.bin_floor
+        if levels[len(cells) + i] < 0:
+            rates[floor_bins[i]] = tables.floors.bin_floor
+    for b in range(bins):
+        if abs(rates[b]) < NO_RATE:
+            rates[b] = 0.0
+    return Point(x, rates, levels, scale, yields, bend)
+
+
+@helper
+def _deviance(count: float, rate: float) -> float:
+    excess = rate - count
+    u = excess / count
+    if count == 0 or u == np.inf:
+        return 2 * excess
+    if u > -0.999:
+        return 2 * count * (u - math.log1p(u))
+    return 2 * (excess - count * math.log(rate / count)) if rate > 0 else np.inf
+
+
+@twin_of(core.objective)
+def objective(tables: Fields, data: Data, x: Array, rates: Array) -> float:
+    counts, centres, weight = data.counts, data.centres, tables.gaussian_weight
+    poisson, tau, total = tables.poisson, tables.tau, 0.0
+    for b in range(len(rates)):
+        total += _deviance(counts[b], rates[b])
+    for i in range(len(x)):
+        pull = x[i] - centres[i]
+        total += weight[i] * (pull * pull)
+    for i in range(len(poisson)):
+        total += tau[i] * _deviance(centres[poisson[i]], x[poisson[i]])
+    return total if math.isfinite(total) else np.inf

@@ -1,0 +1,146 @@
+"""A likelihood as the sparse tables that the kernels loop over."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.compiled.twins import entry_point, record
+from pyhf_asymz.likelihood.core import Likelihood
+from pyhf_asymz.likelihood.floors import Floors
+
+BENDS = ("code4p", "heaviside", "arctan", "tanh", "erf", "sigmoid")
+
+
+class Constraints(NamedTuple):
+    """What the minimiser reads from `Likelihood.constraints`."""
+
+    alpha: Array
+    is_gamma: Array
+    has_gammas: bool
+
+
+class Fields(NamedTuple):
+    """Links of row r are those from `row_starts[r]` to `row_starts[r + 1]`; likewise for cells.
+
+    A row's factor is a polynomial in its parameter up to `limit` and an exponential beyond it,
+    plus `bent` times the bend. That covers a normsys with any response, and a plain factor.
+    """
+
+    n_shared: int
+    bin_rows: Array  # the row of each bin's first slot
+    nominal: Array
+    carries: Array
+    row_starts: Array
+    link_parameter: Array
+    polynomial: Array
+    limit: Array
+    up: Array
+    down: Array
+    bent: Array
+    cell_starts: Array
+    shape_parameter: Array
+    shape_slope: Array
+    shape_asymmetry: Array
+    bend_code: int
+    kappa: float
+    gaussian_weight: Array
+    poisson: Array
+    tau: Array
+    floors: Floors
+    constraints: Constraints
+    kinked: Array
+    has_kinks: bool
+    linear: bool
+
+
+_Tables = record(Fields)
+
+
+@entry_point
+def _held(fields: Any) -> Any:
+    return _Tables(*fields)
+
+
+def tables_of(likelihood: Likelihood) -> Any:
+    """The likelihood's tables, which are made once."""
+    made, floors = likelihood.tables, likelihood.floors
+    key = likelihood.unfloored is likelihood
+    if key not in made:
+        if "fields" not in made:
+            made["fields"] = _fields(likelihood)
+        made[key] = _held(made["fields"]._replace(floors=floors))
+    return made[key]
+
+
+@entry_point
+def _grouped(groups: Array, count: int) -> tuple[Array, Array]:
+    """The order that sorts `groups`, and where each of them starts. A counting sort."""
+    starts = np.zeros(count + 2, np.uint32)
+    for group in groups:
+        starts[group + 2] += 1
+    for group in range(count):
+        starts[group + 2] += starts[group + 1]
+    order = np.empty(len(groups), np.int64)
+    for i in range(len(groups)):
+        order[starts[groups[i] + 1]] = i
+        starts[groups[i] + 1] += 1
+    return order, starts[:-1]
+
+
+def _fields(likelihood: Likelihood) -> Fields:
+    layout, constraints, floors = likelihood.layout, likelihood.constraints, likelihood.floors
+    links, shapes, response = layout.row_links, layout.shape_links, layout.response
+    by_row, row_starts = _grouped(links.target, layout.n_rows)
+    by_cell, cell_starts = _grouped(shapes.target, layout.nominal.size)
+    factors = _factor_table(likelihood).take(by_row, 1)
+    # Unsigned indices spare the loops a test for negative ones.
+    return Fields(
+        layout.n_shared,
+        (layout.segment * layout.n_slots).astype(np.uint32),
+        layout.nominal,
+        layout.carries,
+        row_starts,
+        links.parameter[by_row].astype(np.uint32),
+        factors[:7],
+        factors[7],
+        factors[8],
+        factors[9],
+        factors[10, : 0 if response.exponential else None],
+        cell_starts,
+        (shapes.parameter[by_cell] + layout.shaping.start).astype(np.uint32),
+        shapes.data[0][by_cell],
+        shapes.data[1][by_cell],
+        BENDS.index(response.histosys.replace("code0", "heaviside")),
+        float(response.kappa),
+        constraints.weight,
+        constraints.poisson,
+        constraints.tau,
+        floors,
+        Constraints(constraints.alpha, constraints.is_gamma, constraints.has_gammas),
+        likelihood.kinked,
+        likelihood.has_kinks,
+        likelihood.linear,
+    )
+
+
+def _factor_table(likelihood: Likelihood) -> Array:
+    """By link: the seven coefficients, and then the limit, up, down and bent."""
+    layout = likelihood.layout
+    table, source = np.zeros((11, len(layout.row_links))), layout.norm_factors
+    table[1], table[7] = 1.0, np.inf
+    norms = table[:, : layout.n_norms]
+    if not layout.response.exponential:
+        norms[0], norms[1], norms[10] = 1.0, source.slope, source.asymmetry
+    elif layout.response.normsys == "code4":
+        norms[:7], norms[7], norms[8], norms[9] = (
+            source.polynomials[:, 0],
+            1,
+            source.up,
+            source.down,
+        )
+    else:
+        norms[7], norms[8], norms[9] = -1.0, source.up, source.down
+    return table

@@ -1,0 +1,102 @@
+"""How functions are made known to Numba, and where their machine code is kept."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any, TypeVar
+
+import numba
+from numba.experimental import structref
+from numba.extending import overload
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# As in NumPy, dividing by 0 is no exception.
+_EXACT = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Sums may be reordered, which lets them use vector instructions. NaN and ∞ keep their meaning.
+_REORDERED = _EXACT | {"fastmath": {"reassoc", "contract", "nsz"}}
+_registered: set[Callable[..., Any]] = set()
+_records: dict[Any, Any] = {}
+
+
+def _register(original: Any, twin: Any, options: Any, inline: str = "never") -> None:
+    overload(original, jit_options=options, strict=False, inline=inline)(lambda *arguments: twin)
+    _registered.add(original)
+
+
+def twin_of(original: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Compiled code that calls `original` gets the decorated function."""
+
+    def register(twin: Function) -> Function:
+        _register(original, twin, _REORDERED)
+        return twin
+
+    return register
+
+
+def helper(function: Function) -> Function:
+    """A function that compiled code may call."""
+    _register(function, function, _REORDERED)
+    return function
+
+
+def record(fields: Function) -> Function:
+    """A named tuple's twin, which is passed by reference.
+
+    A tuple is copied at every call, and each of its arrays counted as one more reference.
+    """
+    name = f"{fields.__module__}.{fields.__name__}".replace(".", "_")
+    kind = structref.register(type(f"{name}_type", (numba.types.StructRef,), {}))
+    twin = type(name, (structref.StructRefProxy,), {})
+    structref.define_proxy(twin, kind, fields._fields)  # type: ignore[attr-defined]
+    # The cache pickles types by name.
+    for made in (kind, twin):
+        made.__module__, globals()[made.__name__] = __name__, made
+    _records[fields] = twin
+    return twin
+
+
+def compile_as_written(modules: list[ModuleType], apart: list[Any]) -> dict[Any, Any]:
+    """The compiled version of each function in these modules that has no twin.
+
+    Numba optimises a function once more for every level of callers above it, so they are merged
+    into their callers, except for those that stay `apart`.
+    """
+    spaces = [dict(vars(module)) for module in modules]
+    compiled = dict(_records)
+    for module, names in zip(modules, spaces, strict=True):
+        for _, function in inspect.getmembers(module, inspect.isfunction):
+            if function.__module__ == module.__name__ and function not in _registered:
+                inline = "never" if function in apart else "always"
+                copy = FunctionType(function.__code__, names)
+                compiled[function] = numba.njit(
+                    copy, inline=inline, no_cpython_wrapper=True, **_EXACT
+                )
+    for names in spaces:
+        names.update({k: compiled.get(v, v) for k, v in names.items() if callable(v)})
+    return compiled
+
+
+def entry_point(function: Function) -> Function:
+    """A compiled function for Python to call. Its code is kept on disk if any place is writable."""
+    # Numba's cache notices a change to the function's own file only, so its name carries the rest.
+    function.__qualname__ += f"_{_SOURCES}"
+    try:
+        return numba.njit(function, cache=True, nogil=True, **_EXACT)
+    except RuntimeError:
+        return numba.njit(function, nogil=True, **_EXACT)
+
+
+def _digest_of_sources() -> str:
+    package, digest = Path(__file__).parent.parent, hashlib.sha256()
+    for folder in ("compiled", "likelihood", "minimiser"):
+        for path in sorted((package / folder).glob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:10]
+
+
+_SOURCES = _digest_of_sources()

@@ -1,0 +1,111 @@
+"""A model's Z0 with its warnings, from which every question starts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import AsymzError, InputError, Notice, inside
+from pyhf_asymz.minimiser.threads import one_thread
+from pyhf_asymz.questions.significance import likelihoods
+from pyhf_asymz.questions.significance.diagnostics import (
+    expected_notices,
+    observed_notices,
+    single_fit_z0,
+)
+from pyhf_asymz.questions.significance.likelihoods import Choice, Expectation, if_different
+from pyhf_asymz.questions.significance.normal import significance_fields
+from pyhf_asymz.questions.significance.null_fit import NullFit
+from pyhf_asymz.questions.significance.observations import Discovery
+from pyhf_asymz.questions.significance.result import Observed
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.spelling import option
+from pyhf_asymz.translator.build import model_notices, model_of, settings_used
+from pyhf_asymz.translator.model import Model
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Add to `notices` as you go."""
+
+    settings: Settings
+    expected: Choice[Expectation]
+    observed: Choice[Discovery] | None
+    notices: list[Notice]
+
+    @property
+    def fit(self) -> NullFit:
+        return self.expected.chosen.fit
+
+    @property
+    def model(self) -> Model:
+        """The model with the likelihood that Z0 comes from."""
+        return self.fit.model
+
+    def refit(
+        self, model: Model, hints: Array, search: str | None = None, mu: float | None = None
+    ) -> Choice[Expectation]:
+        """Z0 of a changed model at the same true point, or else at another strength."""
+        settings = replace(self.settings, search=search or self.settings.search)
+        if self.expected.is_floored:
+            settings = replace(settings, negative_yields="floor")
+        if mu is None:
+            return likelihoods.expected(model, settings, hints, self.fit.truth, aside=True)
+        return likelihoods.expected(model, replace(settings, mu=mu), hints, aside=True)
+
+    @contextmanager
+    def optional(self, what: str) -> Iterator[None]:
+        """A side fit that fails leaves a gap and a warning, and spares the rest."""
+        try:
+            yield
+        except AsymzError as error:
+            self.notices.append(Notice("failed-refit", f"{what} is left out. Reason: {error}"))
+
+    def add_notices(self, choice: Choice[Expectation], where: str) -> None:
+        """Add the warnings of a further fit, unless one with the same code is there already."""
+        codes = {notice.code for notice in self.notices} | (
+            {"floored"} if self.expected.is_floored else set()
+        )
+        new = (n for n in expected_notices(choice, self.settings) if n.code not in codes)
+        self.notices.extend(Notice(n.code, f"{where}: {n.message}") for n in new)
+
+    def require_reachable_truth(self) -> None:
+        """For work that really makes the free fit, which must then be able to find the truth."""
+        upper, mu = self.model.parameters.upper[self.model.poi], self.settings.strength
+        if mu > upper:
+            raise InputError(
+                f"{option('mu', mu)} is above the POI's upper bound, {upper:g}, so a free fit "
+                "cannot reach it. Widen its 'bounds' in the measurement, or use "
+                f"{option('bounds', 'open')}."
+            )
+
+    def common(self) -> dict[str, Any]:
+        """The fields that every result has."""
+        return self.expected.fields() | {
+            "z0_single_fit": if_different(single_fit_z0(self.expected), self.fit.z0),
+            "settings": settings_used(self.model, self.settings),
+            "warnings": tuple(dict.fromkeys(self.notices)),
+            "observed": self.observed and _reported(self.observed),
+        }
+
+
+def _reported(choice: Choice[Discovery]) -> Observed:
+    fits = choice.chosen
+    fields = significance_fields(fits.z0**2) | choice.fields()
+    return Observed(**fields, mu_hat=fits.mu_hat, z_signed=fits.z_signed)
+
+
+@contextmanager
+def baseline(source: Any, settings: Settings) -> Iterator[Baseline]:
+    """Translate and fit. Errors inside the block name the workspace too."""
+    model = model_of(source, settings)
+    with inside(model.workspace.source.label), one_thread():
+        expected = likelihoods.expected(model, settings)
+        notices = model_notices(model, settings) + expected_notices(expected, settings)
+        observed = likelihoods.observed(model, settings) if settings.observed else None
+        if observed:
+            notices += observed_notices(observed, settings)
+        yield Baseline(settings, expected, observed, notices)

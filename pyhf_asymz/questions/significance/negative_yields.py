@@ -1,0 +1,89 @@
+"""Warnings that a significance rests on a negative yield, on a floor or on a clip."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import Notice, listing
+from pyhf_asymz.likelihood.deviance import deviance
+from pyhf_asymz.questions.significance.likelihoods import MATTERS
+from pyhf_asymz.spelling import option
+from pyhf_asymz.translator.model import Model
+
+# A negative sample is worth a warning from this share of its bin, and this many events.
+_SHARE, _EVENTS = 0.1, 1e-3
+_MOST_PLACES = 3
+# A clip is as arbitrary as one that is this many times lower.
+_OTHER_CLIP = 10.0
+
+
+def floored_notice(
+    what: str, z: float, unfloored: float | None, fits: list[tuple[Model, Array]]
+) -> Notice:
+    """That the floors decide this significance. `fits` are those of pyhf's likelihood."""
+    places = [place for fit in fits for place in _negative_places(*fit, share=0.0)]
+    if unfloored is None:
+        details = "pyhf's likelihood has no usable minimum here."
+    else:
+        where = f", with {listing(dict.fromkeys(places), _MOST_PLACES)}" if places else ""
+        details = f"pyhf's likelihood lets them turn negative, and gives {unfloored:.4f}{where}."
+    message = (
+        f"Yields stop at 0, as in ROOT, which makes {what} {z:.4f}. {details} "
+        f"For pyhf's own likelihood, use {option('negative_yields', 'allow')}."
+    )
+    return Notice("floored", message)
+
+
+def negative_yield_notices(model: Model, values: Array, what: str) -> list[Notice]:
+    """Where a fit of pyhf's likelihood has turned a sample or a bin negative."""
+    if not (places := _negative_places(model, values, _SHARE)):
+        return []
+    message = (
+        f"The result rests on negative yields. In {what}: {listing(places, _MOST_PLACES)}. "
+        "pyhf's likelihood allows that, but it is not physical, and ROOT's stops at 0. "
+        f"For that, use {option('negative_yields', 'floor')}."
+    )
+    return [Notice("negative-yield", message)]
+
+
+def _negative_places(model: Model, values: Array, share: float) -> list[str]:
+    """Samples that are negative but not by design, and then bins, the most negative first."""
+    terms, channels = model.terms, model.workspace.channels
+    if values[model.poi] < 0:
+        values = model.at_strength(0, values)  # A deficit is no fault.
+    yields = terms.yields(values)
+    if yields.min() >= 0:
+        return []
+    rates = model.rates(values)
+    turned = yields < np.minimum(-share * np.abs(rates[terms.cell_bin]), -_EVENTS)
+    cells = np.flatnonzero(turned & (terms.nominal >= 0) & (terms.clip_sample is None))
+    bins = np.flatnonzero(rates < -_EVENTS)
+    return [
+        f"{channels.row_sample[terms.cell_row[cell]]} in "
+        f"{channels.bin_label(terms.cell_bin[cell])} = {yields[cell]:.3g}"
+        for cell in cells[np.argsort(yields[cells])]
+    ] + [
+        f"the total in {channels.bin_label(index)} = {rates[index]:.3g}"
+        for index in bins[np.argsort(rates[bins])]
+    ]
+
+
+def clip_notices(model: Model, null: Array, counts: Array, what: str, z0: float) -> list[Notice]:
+    """Where the μ = 0 fit explains `counts` by nothing but the clip."""
+    clip = model.terms.clip_bin
+    if not clip or clip < 0:
+        return []
+    bins = np.flatnonzero(model.kept & (counts > clip) & (model.rates(null) <= clip))
+    lower = model.changed(terms=model.terms.clipped_at(clip / _OTHER_CLIP)).rates(null)[bins]
+    rise = (deviance(counts[bins], lower) - deviance(counts[bins], 0 * lower + clip)).sum()
+    if (other := np.sqrt(z0**2 + rise)) - z0 <= MATTERS:
+        return []
+    places = listing(map(model.workspace.channels.bin_label, bins.tolist()), _MOST_PLACES)
+    message = (
+        f"{what[0].upper()}{what[1:]} rests on the value of {option('clip_bin')}. In {places} "
+        f"the background is just that value, {clip:g}, and a tenth of it would give up to "
+        f"{other:.3g} in place of {z0:.3g}. Estimate that background, merge bins, or leave them "
+        f"out with {option('mask')}."
+    )
+    return [Notice("clip-dependent", message)]

@@ -1,0 +1,96 @@
+"""Z0 with each channel alone, and without it. Only the parts that it touches are refitted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array, marked
+from pyhf_asymz.jobs.progress import stage
+from pyhf_asymz.questions.significance.baseline import Baseline
+from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expectation
+from pyhf_asymz.questions.significance.null_fit import NullFit
+from pyhf_asymz.questions.summary.result import ChannelShare
+
+_HINTS = 3
+
+
+def channel_shares(base: Baseline, is_control: Array) -> tuple[ChannelShare, ...]:
+    """One row for each channel that has bins left."""
+    fit, channels = base.fit, base.model.workspace.channels
+    pieces, shares = _Pieces(base, is_control), []
+    signal, background = (
+        np.add.reduceat(v, channels.bin_starts) for v in (fit.signal, fit.background)
+    )
+    used = np.flatnonzero(np.logical_or.reduceat(base.model.kept, channels.bin_starts))
+    with stage("Channels", len(used)) as advance:
+        for index in used.tolist():
+            name, alone, without = channels.names[index], None, None
+            if not is_control[index]:
+                with base.optional(f"Z0 of {name!r} alone"):
+                    alone = pieces.z0_alone(index)
+            with base.optional(f"Z0 without {name!r}"):
+                without = pieces.z0_without(index)
+            role = "CR" if is_control[index] else "SR"
+            totals = float(signal[index]), float(background[index])
+            shares.append(ChannelShare(name, role, *totals, alone, without))
+            advance(1)
+    return tuple(shares)
+
+
+class _Pieces:
+    """q0 is a sum over pieces. Each has two: that of the floored likelihood, and pyhf's."""
+
+    def __init__(self, base: Baseline, is_control: Array) -> None:
+        self.base, self.hints, model = base, base.fit.minima(_HINTS), base.model
+        self.channel = model.workspace.channels.bin_channel
+        self.in_control = is_control[self.channel]
+        fits = _both(base.expected)
+        if any(fit.free for fit in fits):
+            self.bins, self.whole = (
+                [np.flatnonzero(model.kept)],
+                np.array([[fit.q0 for fit in fits]]),
+            )
+            self.constant = 0.0
+        else:
+            by_part = [{int(each.part.bins[0]): each.q0 for each in fit.parts} for fit in fits]
+            self.bins = [each.part.bins for each in base.fit.parts]
+            self.whole = np.array(
+                [[q0.get(int(bins[0]), 0.0) for q0 in by_part] for bins in self.bins]
+            ).reshape(-1, 2)
+            self.constant = base.fit.poi_penalty
+        self.touching: list[list[int]] = [[] for _ in is_control]
+        for piece, bins in enumerate(self.bins):
+            for channel in np.unique(self.channel[bins]).tolist():
+                self.touching[channel].append(piece)
+        self._of_controls: Array | None = None
+
+    def z0_without(self, channel: int) -> float:
+        return self._z0(self.whole, channel, self.channel != channel)
+
+    def z0_alone(self, channel: int) -> float:
+        if self._of_controls is None:
+            found = [self._q0(piece, self.in_control) for piece in range(len(self.bins))]
+            self._of_controls = np.reshape(found, (-1, 2))
+        return self._z0(self._of_controls, channel, self.in_control | (self.channel == channel))
+
+    def _z0(self, others: Array, channel: int, kept: Array) -> float:
+        """With the pieces that touch this channel refitted, and the `others` as they are."""
+        q0 = others.copy()
+        for piece in self.touching[channel]:
+            q0[piece] = self._q0(piece, kept)
+        floored, plain = np.sqrt(np.maximum(q0.sum(0) + self.constant, 0)).tolist()
+        return plain if abs(plain - floored) <= MATTERS else floored
+
+    def _q0(self, piece: int, kept: Array) -> Array:
+        base, bins = self.base, self.bins[piece]
+        if kept[bins].all():
+            return self.whole[piece]
+        bins = bins[kept[bins]]
+        if not base.fit.signal[bins].any():
+            return np.zeros(2)
+        choice = base.refit(base.model.on_bins(marked(bins, len(kept))), self.hints)
+        return np.array([fit.q0 - self.constant for fit in _both(choice)])
+
+
+def _both(choice: Choice[Expectation]) -> list[NullFit]:
+    return [(choice.floored or choice.chosen).fit, choice.chosen.fit]

@@ -1,0 +1,113 @@
+"""The minima that floors add.
+
+Where a bin expects too little, a floor is a concave corner: beyond it a falling sample stops
+doing harm. A cell that lies y from its floor, and moves by at most s for each σ, gains at most
+|λ|·(s·r - y) on a move of length r. That lowers the move's mean curvature by no more than
+λs²/4y, the cell's *softening*. If those add up to less than 1, a convex problem stays convex.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
+from pyhf_asymz.likelihood.corners import corner_normals, corner_prices
+from pyhf_asymz.likelihood.derivatives import differentiate
+from pyhf_asymz.search.neighbourhood import Moves, Neighbourhood
+
+_MOST_CELLS, _PARAMETERS_PER_CELL = 16, 3
+_MOST_IN_PROOF = 300
+# In σ beyond the corner.
+_OVERSHOOTS = np.array([0.1, 0.3, 0.6, 1.0, 1.6, 2.5])
+
+
+def softenings(
+    likelihood: Likelihood, prices: Array, levels: Array, scale: Array, value: float
+) -> Array:
+    """By corner cell; 0 if no point below `value` can lie beyond its floor."""
+    layout, constraints, cells = likelihood.layout, likelihood.constraints, likelihood.floors.cells
+    links = layout.shape_links
+    squares = (np.abs(links.data[0]) + np.abs(links.data[1])) ** 2
+    squares *= constraints.widest_variances()[layout.shaping][links.parameter]
+    spread = np.bincount(links.target, squares, scale.size)[cells] * scale.ravel()[cells] ** 2
+    levels, prices = np.abs(levels[: len(cells)]), prices[: len(cells)]
+    # Both this point and a lower one are within √value of the constraints' centres.
+    in_reach = (prices < 0) & (levels**2 < 4 * value * spread)
+    return np.where(in_reach, -prices * spread / (4 * levels + 1e-300), 0.0)
+
+
+def stays_convex(likelihood: Likelihood, data: Data, x: Array, value: float) -> bool:
+    """For linear rates and a minimum `x`: whether the floors cannot hide a lower one."""
+    if not likelihood.floors.size:
+        return True
+    if likelihood.unfloored.floors.size:
+        return False  # A clip above 0 is concave in more ways.
+    point = evaluate(likelihood, x[None])
+    prices, levels = corner_prices(likelihood, data, point)[0], point.levels[0]
+    soft = softenings(likelihood, prices, levels, point.scale[0], value)
+    if soft.sum() <= 1 or np.count_nonzero(soft) > _MOST_IN_PROOF:
+        return bool(soft.sum() <= 1)
+
+    # Cells that lie in different directions do not add up. The worst direction is an eigenvector.
+    chosen, slopes = np.flatnonzero(soft), differentiate(likelihood, data, point)
+    every = np.ones((1, len(levels)), bool)
+    normals = corner_normals(likelihood, point, slopes, every, chosen[None], every)[0]
+    weights = np.sqrt(-prices[chosen] / (4 * np.abs(levels[chosen]) + 1e-100))
+    normals = normals[:, : likelihood.layout.n_shared] * weights[:, None]
+    overlaps = likelihood.constraints.covariance_times(normals) @ normals.T
+    return bool(np.linalg.eigvalsh(overlaps)[-1] <= 1)
+
+
+def hides_what_is_wanted(around: Neighbourhood) -> bool:
+    """Whether a bin that is short of events has a cell whose factors or clip have cut it off.
+
+    No force acts on such a cell, so the forces say nothing about it.
+    """
+    at, floors = around.at, around.likelihood.floors
+    if not floors.size or at.levels.min() >= 0:
+        return False
+    hidden = (at.scale == 0) & (around.layout.nominal != 0)
+    if not around.likelihood.unfloored.floors.size:
+        hidden &= at.bare_scale < 0
+    return bool((hidden.any(1) & (at.rates < around.data.counts[0])).any())
+
+
+def across_floors(around: Neighbourhood, limit: float) -> list[Moves]:
+    """Take each of the most softening cells across its floor, from either side.
+
+    A cell's histosys move all together, and the strongest also each alone.
+    """
+    at, layout, floors = around.at, around.layout, around.likelihood.floors
+    if not floors.cells.size:
+        return []
+    prices = at.force[floors.cells // layout.n_slots]
+    soft = softenings(around.likelihood, prices, at.levels, at.bare_scale, around.reach**2)
+    if 1 - soft.sum() >= limit:
+        return []
+    chosen = np.argsort(-soft, kind="stable")[: min(_MOST_CELLS, np.count_nonzero(soft))]
+    cells, levels = floors.cells[chosen], at.levels[chosen]
+
+    # How far a unit step down and up takes each cell towards the other side.
+    links, place = layout.shape_links, np.full(layout.nominal.size, -1)
+    place[cells] = np.arange(len(cells))
+    own = links[place[links.target] >= 0]
+    at_cell, parameter = place[own.target], layout.shaping.start + own.parameter
+    steps = around.shape_steps(around.x[around.shared] + [[-1.0], [1.0]])[..., parameter]
+    progress = np.zeros((2, len(cells), layout.n_shared))
+    progress[:, at_cell, parameter] = own.data[0] * steps[0] + own.data[1] * steps[1]
+    progress *= (np.where(levels < 0, 1, -1) * at.bare_scale.ravel()[cells])[:, None] * around.alpha
+
+    best = np.maximum(progress.max(0), 0)
+    strongest = np.argsort(-best, 1, kind="stable")[:, :_PARAMETERS_PER_CELL]
+    alone = (np.arange(layout.n_shared) == strongest.T[..., None]) * best
+    weights = np.concatenate([best[None], alone])
+    speed = np.sqrt((weights**2).sum(2))
+    kind, cell = np.nonzero(speed > np.abs(levels) / (2 * around.reach))
+    speed = speed[kind, cell, None]
+    directions = np.where(progress[1] >= progress[0], 1, -1)[cell] * weights[kind, cell] / speed
+    distances = np.abs(levels[cell, None]) / speed + around.unit * _OVERSHOOTS
+    x = np.tile(around.x, (distances.size, 1))
+    x[:, around.shared] += (directions[:, None] * distances[..., None]).reshape(-1, layout.n_shared)
+    lines = np.repeat(np.arange(len(cell)), len(_OVERSHOOTS))
+    return [Moves(x, lines, 1 - soft[chosen][cell][lines])]

@@ -1,0 +1,42 @@
+"""Starting points that know little of the terrain: scattered ones, and crosses of known minima."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.likelihood.core import Likelihood
+
+# Each start pulls this share of the parameters, by about this many σ.
+_SHARES, _WIDTHS = [1.0, 0.3, 0.1], [0.5, 0.8, 1.2, 1.6]
+_PARENTS = 8
+
+
+def scattered(likelihood: Likelihood, start: Array, count: int, rng: np.random.Generator) -> Array:
+    """Starts around `start`, from a few large pulls to many small ones."""
+    alpha = likelihood.constraints.alpha
+    share = np.resize(_SHARES, count)[:, None] + 2 / max(alpha.sum(), 1)
+    noise = rng.standard_normal((count, len(start))) * np.resize(_WIDTHS, count)[:, None]
+    noise *= rng.random(noise.shape) < share
+    return np.where(alpha, start + noise, start * np.exp(noise / 10))
+
+
+def combined(start: Array, steps: Array, count: int, rng: np.random.Generator) -> Array:
+    """Starts that take a few of these steps of the shared parameters at once."""
+    starts = np.tile(start, (count if len(steps) else 0, 1))
+    if len(steps):
+        chosen = rng.random((count, len(steps))) < rng.uniform(1, 4, (count, 1)) / len(steps)
+        total = chosen @ steps * rng.uniform(0.6, 1.4, (count, steps.shape[1]))
+        largest = np.abs(steps).max(0)
+        starts[:, : steps.shape[1]] += np.clip(total, -largest, largest)
+    return starts
+
+
+def crossovers(
+    likelihood: Likelihood, start: Array, minima: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Mixtures of the lowest minimum with the next ones, slightly scattered."""
+    count *= len(minima) > 1
+    partners = minima[rng.integers(min(len(minima), _PARENTS), size=count)]
+    crossed = np.where(rng.random(partners.shape) < 0.5, minima[0], partners)
+    return crossed + (scattered(likelihood, start, count, rng) - start) / 2
