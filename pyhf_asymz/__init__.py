@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pyhf_asymz.plugin.export import to_pyhf
     from pyhf_asymz.questions.projection.compute import project
     from pyhf_asymz.questions.projection.result import Projection
+    from pyhf_asymz.questions.rebinning.compute import rebin
+    from pyhf_asymz.questions.rebinning.result import Rebinning
     from pyhf_asymz.questions.scan.compute import scan
     from pyhf_asymz.questions.scan.result import Scan
     from pyhf_asymz.questions.significance.compute import significance
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from pyhf_asymz.questions.toys.result import Toys
     from pyhf_asymz.questions.translation.compute import translate
     from pyhf_asymz.questions.translation.result import TranslatedModel
+    from pyhf_asymz.workspace.histograms import from_histograms
 
 __version__ = "0.2.0"
 __all__ = [
@@ -35,6 +38,7 @@ __all__ = [
     "FitError",
     "InputError",
     "Projection",
+    "Rebinning",
     "Scan",
     "Significance",
     "Summary",
@@ -42,8 +46,10 @@ __all__ = [
     "TranslatedModel",
     "check",
     "formulas",
+    "from_histograms",
     "merge_toys",
     "project",
+    "rebin",
     "scan",
     "significance",
     "summary",
@@ -56,14 +62,17 @@ __all__ = [
 _HOMES = {
     "Check": "plugin.check_result",
     "Projection": "questions.projection.result",
+    "Rebinning": "questions.rebinning.result",
     "Scan": "questions.scan.result",
     "Significance": "questions.significance.result",
     "Summary": "questions.summary.result",
     "Toys": "questions.toys.result",
     "TranslatedModel": "questions.translation.result",
     "check": "plugin.check",
+    "from_histograms": "workspace.histograms",
     "merge_toys": "questions.toys.compute",
     "project": "questions.projection.compute",
+    "rebin": "questions.rebinning.compute",
     "scan": "questions.scan.compute",
     "significance": "questions.significance.compute",
     "summary": "questions.summary.compute",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import os
 import sys
 from typing import Any
 
@@ -17,6 +19,7 @@ from pyhf_asymz.cli.options import (
     workspace_options,
 )
 from pyhf_asymz.cli.output import Output
+from pyhf_asymz.report.files import require_writable, write_atomically
 
 DISAGREES, BAD_INPUT, FIT_FAILED = 1, 2, 3
 
@@ -160,3 +163,47 @@ def project(scale: tuple[float, ...], **options: Any) -> None:
     """Z0 with more data, and the luminosity that reaches 3σ and 5σ."""
     output = Output(options)
     output.deliver(az.project(scales=scale or None, **options))
+
+
+@cli.command()
+@workspace_options
+@click.option(
+    "--channel",
+    multiple=True,
+    metavar="PATTERN",
+    help="The channels to merge; repeatable. Default: all with several bins.",
+)
+@click.option("--max-bins", type=int, metavar="N", help="In each channel. Default: any number.")
+@click.option(
+    "--min-background", type=float, default=5.0, metavar="B", help="Of a merged bin. Default: 5."
+)
+@click.option(
+    "--max-mc-error",
+    type=float,
+    default=0.2,
+    metavar="X",
+    help="Of a merged bin's background, relative. Default: 0.2.",
+)
+@click.option("--output-workspace", metavar="FILE", help="Write the merged workspace to FILE.")
+@plot_option
+@output_options
+def rebin(channel: tuple[str, ...], output_workspace: str | None, **options: Any) -> None:
+    """Merge neighbouring bins for the highest Z0."""
+    if output_workspace is not None:
+        keys = ("source", "patchset", "correlations", "output_file", "plot")
+        _require_own_file(output_workspace, [*map(options.get, keys), *options["patches"]])
+    output = Output(options)
+    result = az.rebin(channels=channel or None, **options)
+    try:
+        if output_workspace is not None:
+            write_atomically(output_workspace, f"{json.dumps(result.workspace)}\n".encode())
+    finally:
+        output.deliver(result)
+
+
+def _require_own_file(path: str, others: list[str | None]) -> None:
+    if path == "-":
+        raise az.InputError("--output-workspace needs a file: standard output has the result.")
+    if os.path.realpath(path) in {os.path.realpath(other) for other in others if other}:
+        raise az.InputError(f"{path}: this command also uses that file. Choose another.")
+    require_writable(path)

@@ -1,0 +1,1 @@
+"""Which binning gives the highest Z0?"""

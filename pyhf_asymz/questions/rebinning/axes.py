@@ -1,0 +1,184 @@
+"""Which binnings there are to choose from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import InputError
+from pyhf_asymz.questions.significance.mc_statistics import mc_variance
+from pyhf_asymz.spelling import option
+from pyhf_asymz.translator.model import Model
+
+MOST_FINE_BINS = 3_000
+"""In one channel. The search holds tables of every pair of edges."""
+# Fifty bins of 0.1 events meet a limit of 5.
+_ROUNDING = 1e-12
+
+Binning = tuple[tuple[int, ...], ...]
+"""The edges on each axis."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A channel, or several that share a shapefactor and so must be binned alike.
+
+    `allowed[i, j]` says whether the fine bins i to j - 1 may form a bin. It is None on an axis
+    that stays as it is.
+    """
+
+    channels: tuple[int, ...]
+    size: int
+    allowed: Array | None
+
+    def binnings(self, max_bins: int | None) -> Iterator[tuple[int, ...]]:
+        """Every allowed one."""
+        if self.allowed is None:
+            yield tuple(range(self.size + 1))
+            return
+        # The edges so far, after which the rest can always form one bin.
+        unfinished: list[tuple[int, ...]] = [(0,)]
+        while unfinished:
+            yield (*(edges := unfinished.pop()), self.size)
+            if len(edges) != max_bins:
+                cuts = np.flatnonzero(self.allowed[edges[-1]] & self.allowed[:, -1])
+                unfinished += [(*edges, cut) for cut in cuts.tolist()]
+
+
+class Contents(NamedTuple):
+    """Each bin's nominal signal and background, and that background's MC variance."""
+
+    signal: Array
+    background: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, model: Model, mu: float) -> Contents:
+        """Before any clipping, which acts on the merged bins and not on the fine ones."""
+        terms, null = model.terms, model.at_strength(0)
+        without = terms.yields(null)
+        added = terms.yields(model.at_strength(mu)) - without
+        signal, background = (np.bincount(terms.cell_bin, each) for each in (added, without))
+        return cls(signal, background, mc_variance(model, null) * model.kept)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What a binning must meet."""
+
+    max_bins: int | None
+    min_background: float
+    max_mc_error: float
+
+    def allowed(self, contents: Contents, bins: slice) -> Array:
+        """The table of an axis, from one channel's bins."""
+        signal, background, variance = (_range_sums(each[bins]) for each in contents)
+        error = np.sqrt(variance) / np.where(background > 0, background, 1)
+        return (
+            (background > _ROUNDING * _range_sums(np.abs(contents.background[bins])))
+            & (background + signal >= 0)
+            & (background >= (1 - _ROUNDING) * self.min_background)
+            & (error <= (1 + _ROUNDING) * self.max_mc_error)
+        )
+
+    def fault(self, contents: Contents, bins: slice) -> str:
+        """Why these bins, merged, are not allowed."""
+        background = contents.background[bins].sum()
+        if background < (1 - _ROUNDING) * self.min_background:
+            limit = option("min_background", self.min_background)
+            return f"has a background of {background:.4g}, below {limit}"
+        error = np.sqrt(contents.variance[bins].sum())
+        if background > 0 and error / background > self.max_mc_error:
+            limit = option("max_mc_error", self.max_mc_error)
+            return f"has a relative MC error of {error / background:.3g}, above {limit}"
+        signal = contents.signal[bins].sum()
+        return f"has a signal of {signal:.4g} over a background of {background:.4g}"
+
+
+def _range_sums(values: Array) -> Array:
+    """At [i, j], the sum of values[i:j]. Each starts afresh, so a small tail keeps its digits."""
+    size = len(values) + 1
+    return np.triu(np.broadcast_to(np.append(0, values), (size, size)), 1).cumsum(1)
+
+
+def channel_bins(model: Model, channel: int) -> slice:
+    channels = model.workspace.channels
+    start = int(channels.bin_starts[channel])
+    return slice(start, start + int(channels.sizes[channel]))
+
+
+def chosen_channels(model: Model, patterns: tuple[str, ...]) -> set[int]:
+    """Those that the patterns name, or else all that have something to merge."""
+    channels = model.workspace.channels
+    in_use = set(channels.bin_channel[model.kept].tolist())
+    if not patterns:
+        return {at for at in in_use if channels.sizes[at] > 1} or in_use
+    chosen: set[int] = set()
+    for pattern in patterns:
+        found = channels.matching(pattern, "channels")
+        if in_use.isdisjoint(found):
+            raise InputError(
+                f"{option('channels', pattern)} matches only masked channels. "
+                f"Drop it, or their {option('mask')}."
+            )
+        chosen |= in_use.intersection(found)
+    return chosen
+
+
+def lay_out(model: Model, chosen: set[int], contents: Contents, limits: Limits) -> list[Axis]:
+    """An axis for every channel. It is an error if a chosen one has no allowed binning."""
+    channels, axes = model.workspace.channels, []
+    for members, shapefactor in _sharing_shapefactors(model).items():
+        size, allowed = int(channels.sizes[members[0]]), None
+        in_use = [at for at in members if model.kept[channel_bins(model, at)].any()]
+        if left_out := chosen.intersection(members) and set(in_use) - chosen:
+            raise InputError(
+                f"shapefactor {shapefactor!r} ties the bins of channel "
+                f"{channels.names[min(chosen.intersection(members))]!r} to those of "
+                f"{channels.names[min(left_out)]!r}. Choose both or neither with "
+                f"{option('channels')}."
+            )
+        for channel in chosen.intersection(members):
+            table = _allowed_in(model, channel, contents, limits)
+            allowed = table if allowed is None else allowed & table
+        axes.append(Axis(members, size, allowed))
+    return axes
+
+
+def _allowed_in(model: Model, channel: int, contents: Contents, limits: Limits) -> Array:
+    name, bins = model.workspace.channels.names[channel], channel_bins(model, channel)
+    if (size := bins.stop - bins.start) > MOST_FINE_BINS:
+        raise InputError(
+            f"channel {name!r} has {size:,} bins, and at most {MOST_FINE_BINS:,} can be merged. "
+            "Fill its histograms with wider bins."
+        )
+    allowed = limits.allowed(contents, bins)
+    # Allowed bins merge into an allowed bin, so if the widest fails, every binning does.
+    if not allowed[0, -1]:
+        span = f"bins 0 to {size - 1} merged into one" if size > 1 else "its only bin"
+        raise InputError(
+            f"no binning of channel {name!r} meets the limits: even with {span}, it "
+            f"{limits.fault(contents, bins)}. Loosen the limit, or choose other "
+            f"{option('channels')}."
+        )
+    return allowed
+
+
+def _sharing_shapefactors(model: Model) -> dict[tuple[int, ...], str]:
+    """The channels in groups, each with the name of a shapefactor that ties it."""
+    channels, modifiers = model.workspace.channels, model.workspace.modifiers
+    uses = modifiers.uses["shapefactor"]
+    group, names = np.arange(len(channels.names)), {}
+    for name_id in sorted(set(uses.name_ids.tolist())):
+        tied = group[channels.row_channel[uses.rows[uses.name_ids == name_id]]]
+        group[np.isin(group, tied)] = tied.min()
+        if tied.min() < tied.max():
+            names[tied.min()] = modifiers.names[name_id]
+    return {
+        tuple(np.flatnonzero(group == first).tolist()): names.get(first, "")
+        for first in sorted(set(group.tolist()))
+    }

@@ -1,0 +1,168 @@
+"""`rebin`: the merging of neighbouring bins that gives the highest Z0."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.errors import FitError, InputError, Notice, inside, listing
+from pyhf_asymz.minimiser.threads import one_thread
+from pyhf_asymz.questions.keywords import with_model_options
+from pyhf_asymz.questions.rebinning.axes import Limits
+from pyhf_asymz.questions.rebinning.problem import Problem
+from pyhf_asymz.questions.rebinning.refits import Refits
+from pyhf_asymz.questions.rebinning.result import Rebinning
+from pyhf_asymz.questions.significance.compute import significance
+from pyhf_asymz.settings import (
+    Asimov,
+    BoundsChoice,
+    NegativeYields,
+    Patterns,
+    ResponseName,
+    Search,
+    Settings,
+    count,
+    number,
+    texts,
+)
+from pyhf_asymz.translator.build import Translated, model_of, settings_used
+from pyhf_asymz.translator.model import Model
+from pyhf_asymz.workspace.checked import apply_patches, check_workspace, open_source
+
+
+@with_model_options
+def rebin(
+    source: Any,
+    *,
+    channels: Patterns | None = None,
+    max_bins: int | None = None,
+    min_background: float = 5.0,
+    max_mc_error: float = 0.2,
+    patches: Any = (),
+    patchset: Any = None,
+    patch_name: str | None = None,
+    verify: bool = True,
+    measurement: str | None = None,
+    poi: str | None = None,
+    mu: float | None = None,
+    asimov: Asimov = "prefit",
+    observed: bool = False,
+    data: Any = None,
+    blind: Patterns = (),
+    response: ResponseName | None = None,
+    kappa: float | None = None,
+    correlations: Any = None,
+    bounds: BoundsChoice = "workspace",
+    fix: Patterns = (),
+    mask: Patterns = (),
+    clip_bin: float | None = None,
+    negative_yields: NegativeYields = "auto",
+    search: Search = "auto",
+) -> Rebinning:
+    """Merge neighbouring bins for the highest Z0, with all systematics and control regions.
+
+    Fine bins may have no background, or a negative one. Observations play no part in the choice
+    unless `asimov="postfit"`. The result's `workspace` is the merged one, as a dict.
+
+    >>> import pyhf_asymz as az
+    >>> fine = az.from_histograms([0, 1, 2, 6], [400, 90, 6, 5])
+    >>> az.rebin(fine, max_bins=2).edges
+    {'SR': [0, 3, 4]}
+
+    Args:
+        channels: Names or patterns of the channels to merge; by default all with several bins.
+        max_bins: The most bins that each of them may have; by default any number.
+        min_background: The least nominal background of a merged bin.
+        max_mc_error: The largest MC error of a merged bin: its backgrounds' staterror and
+            shapesys in quadrature, relative to its background.
+    """
+    settings = Settings.among(locals())
+    limits = Limits(
+        None if max_bins is None else count("max_bins", max_bins),
+        number("min_background", min_background, zero=True),
+        np.inf if max_mc_error == np.inf else number("max_mc_error", max_mc_error, zero=True),
+    )
+    patterns = () if channels is None else texts("channels", channels)
+    fine = _fine_model(source, settings)
+    with inside(fine.workspace.source.label), one_thread():
+        problem = Problem(fine, settings, patterns, limits)
+        refits = Refits(fine, problem.axes, settings.strength, limits.max_bins, problem.fit)
+        notices = problem.notices()
+        z0_before = _z0_before(problem, refits, notices)
+        try:
+            best = refits.search()
+        except np.linalg.LinAlgError:
+            raise FitError(
+                "the search for edges lost its precision. Check for huge yields, and for free "
+                "factors that only imitate each other."
+            ) from None
+        model = problem.merged(best)
+        after = significance(Translated(model, problem.settings), observed=settings.observed)
+    for error in list(refits.failures.values())[:1]:
+        failed = len(refits.failures)
+        message = f"{failed} of the binnings tried had no fit, and were passed over. {error}"
+        notices.append(Notice("failed-refit", message))
+    workspace = _for_pyhf(model, notices)
+    return Rebinning(
+        z0=after.z0,
+        z0_before=z0_before,
+        likelihood=after.likelihood,
+        z0_unfloored=after.z0_unfloored,
+        z0_single_fit=after.z0_single_fit,
+        edges=problem.edges(best),
+        bins=problem.bins(best),
+        limits={key: None if limit == np.inf else limit for key, limit in asdict(limits).items()},
+        observed=after.observed,
+        workspace=workspace,
+        settings=settings_used(fine, settings),
+        warnings=(*after.warnings, *notices),
+    )
+
+
+def _fine_model(source: Any, settings: Settings) -> Model:
+    """Without the check that each bin has a background, which only the merged bins need pass."""
+    if isinstance(source, Translated):
+        return model_of(source, settings)
+    workspace = check_workspace(apply_patches(open_source(source, settings), settings), settings)
+    with inside(workspace.source.label):
+        return Model.of(workspace, settings)
+
+
+def _z0_before(problem: Problem, refits: Refits, notices: list[Notice]) -> float | None:
+    """If the fine bins meet the limits, they are also a binning to beat."""
+    try:
+        fit = problem.fit_fine()
+    except InputError:
+        # Any fault that merging does not cure is met again, and raised, by the merged fits.
+        return None
+    except FitError as error:
+        notices.append(Notice("failed-refit", f"The fine bins have no Z0. {error}"))
+        return None
+    if problem.allows(problem.finest):
+        refits.fits[problem.finest] = fit
+    return fit.z0
+
+
+def _for_pyhf(model: Model, notices: list[Notice]) -> dict[str, Any]:
+    """A copy in plain JSON. pyhf needs observations, so the background stands in for them."""
+    document, channels = model.workspace.source.document, model.workspace.channels
+    known = {entry["name"] for entry in document["observations"]}
+    background = np.split(np.maximum(model.rates(model.at_strength(0)), 0), channels.bin_starts[1:])
+    missing = [
+        {"name": name, "data": counts}
+        for name, counts in zip(channels.names, background, strict=True)
+        if name not in known
+    ]
+    if missing:
+        message = (
+            "The merged workspace has stand-ins for some observations. Those of "
+            f"{listing(entry['name'] for entry in missing)} are blinded or missing, and pyhf "
+            "needs some, so they are the nominal background. Replace them before you fit data."
+        )
+        notices.append(Notice("stand-in-observations", message))
+    whole = document | {"observations": document["observations"] + missing}
+    copy: dict[str, Any] = json.loads(json.dumps(whole, default=lambda array: array.tolist()))
+    return copy

@@ -1,0 +1,166 @@
+"""A quick estimate of q0 for any binning, which tells the search what is worth an exact fit.
+
+It takes the rates to be linear in the systematics and free factors. A merged bin is then a
+difference of two running sums, and its own MC uncertainty is the paper's one Gaussian constraint.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.formulas.one_bin import gaussian_constraint
+from pyhf_asymz.questions.rebinning.axes import Axis, Binning
+from pyhf_asymz.questions.rebinning.slopes import FREE_WIDTH, per_bin_modifiers, tangent
+from pyhf_asymz.translator.model import Model
+
+# Far from where it touches, a tangent can go negative. This share of the count is its floor.
+_LOWEST_RATE = 1e-3
+_SHAPEFACTOR_STEPS, _NEWTON_STEPS, _HALVINGS = 6, 30, 12
+_CONVERGED = 1e-8
+# A large excess makes a bin's term concave, where Newton's method needs it convex.
+_LEAST_STIFFNESS = 0.05
+
+
+class Bins(NamedTuple):
+    """Merged bins, as ranges of fine ones by (..., channel of the axis)."""
+
+    first: Array
+    stop: Array
+
+    def sums(self, running: Array) -> Array:
+        return running[self.stop] - running[self.first]
+
+
+class Terms(NamedTuple):
+    """Each merged bin's q0. If its rates rise by d, that changes by d·stiffness·d - 2·excess·d."""
+
+    q0: Array
+    excess: Array
+    stiffness: Array
+
+
+class Fit(NamedTuple):
+    """The estimate for one binning, with half the Hessian of q0 in the pulls."""
+
+    q0: float
+    pulls: Array
+    curvature: Array
+
+
+class Estimate:
+    """The linear model around the parameter values `anchor`, for the Asimov data of `truth`."""
+
+    def __init__(self, model: Model, axes: Sequence[Axis], truth: Array, anchor: Array) -> None:
+        self.axes, channels, terms = axes, model.workspace.channels, model.terms
+        self._padding = max(axis.size for axis in axes)
+        # An axis with fewer channels than another is filled up with bins that hold nothing.
+        self._starts = np.full((len(axes), max(len(a.channels) for a in axes)), len(model.kept))
+        for row, axis in zip(self._starts, axes, strict=True):
+            row[: len(axis.channels)] = channels.bin_starts[list(axis.channels)]
+
+        yields = terms.yields(anchor)
+        offset, slopes, self.anchor = tangent(model, truth, anchor, yields)
+        self._counts = self._running(np.bincount(terms.cell_bin, terms.yields(truth)))
+        self._offset, self.slopes = self._running(offset), self._running(slopes)
+        self._mc = self._running(per_bin_modifiers(model, axes, yields, "staterror", "shapesys"))
+        self._free = self._running(per_bin_modifiers(model, axes, yields, "shapefactor")[:, 0])
+
+    def _running(self, values: Array) -> Array:
+        padded = np.zeros((1 + len(values) + self._padding, *values.shape[1:]))
+        padded[1 : 1 + len(values)] = values
+        return padded.cumsum(0)
+
+    def bins(self, axis: int | Array, first: Array, stop: Array) -> Bins:
+        """The merged bins between these edges of an axis."""
+        return Bins(first[..., None] + self._starts[axis], stop[..., None] + self._starts[axis])
+
+    def at(self, bins: Bins) -> Merged:
+        """What these bins hold, ready for any pulls."""
+        scaled, nominal, variance = np.moveaxis(bins.sums(self._mc), -2, 0)
+        relative = np.divide(variance, nominal**2, out=np.zeros(nominal.shape), where=nominal > 0)
+        counts = bins.sums(self._counts)
+        total = np.maximum(bins.sums(self.rates(self.anchor)), _LOWEST_RATE * counts)
+        noise = (relative * scaled**2).sum(-1) / np.where(counts > 0, total, np.inf) ** 2
+        return Merged(self, bins, counts, noise, bins.sums(self._free))
+
+    def rates(self, pulls: Array) -> Array:
+        """The running sum of the rates."""
+        return self._offset + self.slopes @ pulls
+
+    def fit(self, binning: Binning, pulls: Array) -> Fit:
+        """Newton's method from these pulls, or from the anchor if that is lower."""
+        ranges = [(axis, *pair) for axis, edges in enumerate(binning) for pair in pairwise(edges)]
+        bins = self.bins(*np.array(ranges).T)
+        merged, slopes = self.at(bins), bins.sums(self.slopes)
+        flat, unit = slopes.reshape(bins.first.size, len(pulls)), np.eye(len(pulls))
+        # Pulls that suit another binning can take a rate of this one to its floor.
+        starts = ((merged.terms(start), start) for start in (pulls, self.anchor))
+        terms, pulls = min(starts, key=lambda start: start[0].q0.sum() + start[1] @ start[1])
+        for _ in range(_NEWTON_STEPS):
+            q0 = float(terms.q0.sum() + pulls @ pulls)
+            curvature = unit + flat.T @ (terms.stiffness @ slopes).reshape(flat.shape)
+            downhill = terms.excess.ravel() @ flat - pulls
+            step = np.linalg.solve(curvature, downhill)
+            if downhill @ step <= _CONVERGED * q0:
+                break
+            for _ in range(_HALVINGS):
+                terms = merged.terms(trial := pulls + step)
+                if terms.q0.sum() + trial @ trial < q0:
+                    break
+                step /= 2
+            else:
+                break
+            pulls = trial
+        return Fit(q0, pulls, curvature)
+
+
+class Merged(NamedTuple):
+    """Merged bins with their counts, relative MC variance, and each shapefactor's yields."""
+
+    estimate: Estimate
+    bins: Bins
+    counts: Array
+    noise: Array
+    free: Array
+
+    def terms(self, pulls: Array) -> Terms:
+        """With each bin's own parameters at their best."""
+        rates, free = self.bins.sums(self.estimate.rates(pulls)), self.free
+        q0, excess, weight = self._alone(rates)
+        if not free.size:
+            return Terms(q0.sum(-1), excess, weight[..., None] * np.eye(rates.shape[-1]))
+
+        across, constraint = free.swapaxes(-1, -2), np.eye(free.shape[-1]) / FREE_WIDTH**2
+        factors = np.ones(across[..., :1].shape)
+        for _ in range(_SHAPEFACTOR_STEPS):
+            curvature = across @ (weight[..., None] * free) + constraint
+            step = np.linalg.solve(curvature, across @ excess[..., None])
+            # No step more than halves a factor, which keeps it above 0.
+            factors += np.maximum(step, -factors / 2)
+            q0, excess, weight = self._alone(rates + (free @ (factors - 1))[..., 0])
+        return Terms(q0.sum(-1), excess, _relaxed(weight, free, constraint))
+
+    def _alone(self, rates: Array) -> tuple[Array, Array, Array]:
+        filled = self.counts > 0
+        counts = np.where(filled, self.counts, 1)
+        rates = np.where(filled, np.maximum(rates, _LOWEST_RATE * counts), 1)
+        q0, excess = gaussian_constraint(counts - rates, rates, self.noise * rates**2)
+        # The MC factor γ multiplies the rate, and with it any change of the rate.
+        gamma = 1 + excess * self.noise * rates
+        known = counts / rates**2
+        stiffness = known - self.noise / (1 + counts * self.noise / gamma**2)
+        least = _LEAST_STIFFNESS * known / (1 + counts * self.noise)
+        return q0, gamma * excess, filled * np.maximum(stiffness, least)
+
+
+def _relaxed(weight: Array, free: Array, constraint: Array) -> Array:
+    """The stiffness that is left when the shapefactors follow the rates."""
+    pinned = weight[..., None] * free
+    across = pinned.swapaxes(-1, -2)
+    yielding = pinned @ np.linalg.solve(across @ free + constraint, across)
+    return weight[..., None] * np.eye(weight.shape[-1]) - yielding

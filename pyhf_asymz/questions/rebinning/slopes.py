@@ -1,0 +1,122 @@
+"""How the fine bins respond to the parameters, in a form that can be summed over bins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_asymz import limits
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.likelihood.responses import NormFactors
+from pyhf_asymz.questions.rebinning.axes import Axis
+from pyhf_asymz.translator.model import Model
+from pyhf_asymz.workspace.parameters import PER_BIN
+
+FREE_WIDTH = 100.0
+"""A free factor is given a constraint this many times its value, which keeps solves regular."""
+_ON_BOUND = 1e-9
+_WIDTHS = {"sigmas", "factors"}
+
+
+class Tangent(NamedTuple):
+    """The rates at μ = 0 as `offset + slopes @ pulls`, where each pull is a standard normal."""
+
+    offset: Array
+    slopes: Array
+    pulls: Array  # where the tangent touches
+
+
+def tangent(model: Model, truth: Array, anchor: Array, yields: Array) -> Tangent:
+    """The tangent at the parameter values `anchor`, where the cells have these `yields`."""
+    parameters = model.parameters
+    # A parameter that has reached a bound is taken to stay there.
+    room = np.minimum(anchor - parameters.lower, parameters.upper - anchor)
+    moving = ~parameters.fixed & ~parameters.of_kind(*PER_BIN)
+    moving &= (room > _ON_BOUND) | (anchor == truth)
+    moving[model.poi] = False
+
+    root = _covariance_root(model, truth, moving)
+    jacobian, shift = _jacobian(model, anchor, yields, moving), (anchor - truth)[moving]
+    offset = np.bincount(model.terms.cell_bin, yields) - jacobian @ shift
+    diagonal = not model.workspace.correlations
+    pulls = shift / root.diagonal() if diagonal else np.linalg.lstsq(root, shift, rcond=1e-9)[0]
+    return Tangent(offset, jacobian @ root, pulls)
+
+
+def _covariance_root(model: Model, truth: Array, moving: Array) -> Array:
+    weight = model.parameters.weight[moving]
+    free = FREE_WIDTH * np.where(truth[moving] == 0, 1, np.abs(truth[moving]))
+    root = np.diag(np.divide(1, np.sqrt(weight), out=free, where=weight > 0))
+    position = np.cumsum(moving) - 1
+    for group in model.workspace.correlations:
+        kept, matrix = moving[group.members], group.matrix
+        cross, held = matrix[np.ix_(kept, ~kept)], matrix[np.ix_(~kept, ~kept)]
+        given_held = matrix[np.ix_(kept, kept)] - cross @ np.linalg.pinv(held) @ cross.T
+        variances, vectors = np.linalg.eigh(given_held)
+        at = position[group.members[kept]]
+        root[np.ix_(at, at)] = vectors * np.sqrt(np.maximum(variances, 0))
+    return root
+
+
+def _jacobian(model: Model, values: Array, yields: Array, moving: Array) -> Array:
+    """The rates' derivatives by (bin, moving parameter)."""
+    terms, channels = model.terms, model.workspace.channels
+    bins, size, column = len(model.kept), int(moving.sum()), np.cumsum(moving) - 1
+    limits.enforce(bins * size, limits.ARRAY_ELEMENTS, "bins times parameters", "Prune modifiers.")
+
+    def summed(cells: Array, parameter: Array, slopes: Array) -> Array:
+        flat = terms.cell_bin[cells] * size + column[parameter]
+        return np.bincount(flat, slopes, bins * size).reshape(bins, size)
+
+    def on_rows(rows: Array, parameter: Array, factor: Array, slope: Array) -> Array:
+        cells, sizes = channels.cells(rows), channels.row_sizes[rows]
+        relative = np.divide(slope, factor, out=np.zeros(len(rows)), where=factor != 0)
+        return summed(cells, np.repeat(parameter, sizes), yields[cells] * relative.repeat(sizes))
+
+    shapes, norms, factors = (
+        links[moving[links.parameter]] for links in (terms.shapes, terms.norms, terms.factors)
+    )
+    scale = replace(terms, nominal=np.ones(len(yields)), shapes=shapes[np.arange(0)]).yields(values)
+    bend = terms.response.bend(values[None])[0, 1, shapes.parameter]
+    shifts = (shapes.data[0] + shapes.data[1] * bend) * scale[shapes.target]
+    norm = NormFactors(terms.response, *norms.data)(values[None, norms.parameter], 2)[0]
+    return (
+        summed(shapes.target, shapes.parameter, shifts)
+        + on_rows(norms.target, norms.parameter, norm[0], norm[1])
+        + on_rows(factors.target, factors.parameter, values[factors.parameter], np.ones(1))
+    )
+
+
+def per_bin_modifiers(model: Model, axes: Sequence[Axis], yields: Array, *kinds: str) -> Array:
+    """By (bin, quantity, modifier of the axis): its samples' yield, nominal yield and variance."""
+    workspace, parameters = model.workspace, model.parameters
+    channels, names = workspace.channels, workspace.modifiers.names
+    axis_of = {channel: at for at, axis in enumerate(axes) for channel in axis.channels}
+    slots: list[dict[str, int]] = [{} for _ in axes]
+    entries = []
+    for kind in kinds:
+        uses, components = workspace.modifiers.uses[kind], workspace.components[kind]
+        cells, sizes = channels.cells(uses.rows), channels.row_sizes[uses.rows]
+        slot, live, overridden = np.zeros((3, len(uses.rows)), int)
+        for at, (row, name_id) in enumerate(zip(uses.rows, uses.name_ids, strict=True)):
+            name, own = names[name_id], slots[axis_of[channels.row_channel[row]]]
+            slot[at] = own.setdefault(name, len(own))
+            # The component of an empty bin is fixed, but its error counts once it is merged.
+            live[at] = not parameters.fixed[parameters.sets[name]].all()
+            overridden[at] = bool(workspace.parameter_settings.get(name, {}).keys() & _WIDTHS)
+        nominal = workspace.nominal[cells]
+        variance = uses.data[0] ** 2 if uses.data else np.zeros(len(cells))
+        if (given := overridden.repeat(sizes) > 0).any():
+            total = np.bincount(components, nominal)[components]
+            variance[given] = (nominal * total / parameters.weight[components])[given]
+        bins = channels.cell_bin[cells]
+        quantities = np.array([yields[cells], nominal, variance]) * live.repeat(sizes)
+        entries.append((bins, slot.repeat(sizes), (quantities * model.kept[bins]).T))
+
+    table = np.zeros((len(model.kept), max(map(len, slots)), 3))
+    for bins, slot, quantities in entries:
+        np.add.at(table, (bins, slot), quantities)
+    return table.swapaxes(1, 2)

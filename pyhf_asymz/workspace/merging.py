@@ -1,0 +1,100 @@
+"""The same workspace with neighbouring bins merged.
+
+Yields, histosys templates and observations add. staterror and shapesys add in quadrature.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.workspace.checked import CheckedWorkspace, RawWorkspace
+from pyhf_asymz.workspace.merged_settings import merged_measurements, per_bin_sets, self_contained
+
+Edges = Mapping[str, Sequence[int]]
+"""For each channel, the fine bin at which each merged bin starts, and then their number."""
+
+
+class Merger:
+    """Merges the channels `names` in any way asked. Bins that are not `counted` add nothing."""
+
+    def __init__(self, workspace: CheckedWorkspace, names: Iterable[str], counted: Array) -> None:
+        channels = workspace.channels
+        self._workspace, self._bins = workspace, {}
+        for name, start, size in zip(
+            channels.names, channels.bin_starts, channels.sizes, strict=True
+        ):
+            self._bins[name] = slice(start, start + size)
+        self._observations = np.where(counted, workspace.observations, 0)
+        self.sets = per_bin_sets(workspace, set(names), counted)
+        self._document = self_contained(workspace)
+
+        def as_arrays(channel: Mapping[str, Any]) -> dict[str, Any]:
+            weights = counted[self._bins[channel["name"]]]
+
+            def values(data: Any) -> Array:
+                return weights * np.asarray(data, float)
+
+            return _changed(channel, values, lambda errors: values(errors) ** 2)
+
+        # Converted once, because a search merges many times.
+        listed = self._document["channels"]
+        self._fine = {each["name"]: as_arrays(each) for each in listed if each["name"] in names}
+
+    def merged(self, edges: Edges) -> RawWorkspace:
+        """The merged workspace, with the observations that there are."""
+        opens = np.ones(len(self._observations), bool)
+        for name, own in edges.items():
+            opens[self._bins[name]] = False
+            opens[self._bins[name].start + np.array(own[:-1])] = True
+
+        def channel(fine: Mapping[str, Any]) -> Mapping[str, Any]:
+            if fine["name"] not in edges:
+                return fine
+            starts = np.array(edges[fine["name"]][:-1])
+            return _changed(
+                self._fine[fine["name"]],
+                lambda values: np.add.reduceat(values, starts).tolist(),
+                lambda squares: np.sqrt(np.add.reduceat(squares, starts)).tolist(),
+            )
+
+        counts = {
+            name: np.add.reduceat(self._observations[bins], np.flatnonzero(opens[bins]))
+            for name, bins in self._bins.items()
+        }
+        document = self._document | {
+            "channels": list(map(channel, self._document["channels"])),
+            "measurements": merged_measurements(self._document["measurements"], self.sets, opens),
+            "observations": [
+                {"name": name, "data": data.tolist()}
+                for name, data in counts.items()
+                if not np.isnan(data).any()
+            ],
+        }
+        return replace(
+            self._workspace.source, document=document, live_settings={}, order=None, unpatched=None
+        )
+
+
+def _changed(
+    channel: Mapping[str, Any], values: Callable[[Any], Any], errors: Callable[[Any], Any]
+) -> dict[str, Any]:
+    """A channel with a function applied to each list that has an entry per bin."""
+
+    def modifier(old: Mapping[str, Any]) -> Mapping[str, Any]:
+        if old["type"] == "histosys":
+            return {**old, "data": {side: values(data) for side, data in old["data"].items()}}
+        if old["type"] == "shapesys":
+            # pyhf reads a negative shapesys as none, but squares a negative staterror.
+            return {**old, "data": errors(np.maximum(old["data"], 0))}
+        return {**old, "data": errors(old["data"])} if old["type"] == "staterror" else old
+
+    samples = [
+        {**old, "data": values(old["data"]), "modifiers": list(map(modifier, old["modifiers"]))}
+        for old in channel["samples"]
+    ]
+    return {**channel, "samples": samples}
