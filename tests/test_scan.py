@@ -1,12 +1,11 @@
 import json
-import multiprocessing
-import os
 import shutil
-import signal as signals
 
+import pyhf
 import pytest
 from builders import (
     DILEPTON,
+    counting,
     normfactor,
     sample,
     signal,
@@ -16,7 +15,9 @@ from pytest import approx
 from references import DATA
 
 import pyhf_asymz as az
-from pyhf_asymz.questions.scan.compute import _Evaluate
+from pyhf_asymz.errors import UnmatchedOption
+from pyhf_asymz.jobs.parallel import Lost, Workers
+from pyhf_asymz.questions.scan.points import Evaluate
 
 BACKGROUND, PATCHSET = DILEPTON / "background.json", DILEPTON / "patchset.json"
 SMALL_BACKGROUND = workspace(
@@ -78,13 +79,22 @@ def test_values_from_file_names(save):
     ]
 
 
-def test_an_option_that_suits_no_point_is_bad_input():
-    with pytest.raises(az.InputError, match="matches no channel"):
-        az.scan(BACKGROUND, PATCHSET, mask="nowhere")
+@pytest.mark.parametrize(
+    "options", [{"mask": "nowhere", "workers": 2}, {"blind": "nowhere"}, {"fix": "nowhere"}]
+)
+def test_an_option_that_suits_no_point_is_bad_input(options):
+    with pytest.raises(UnmatchedOption, match="matches no"):
+        az.scan(BACKGROUND, PATCHSET, **options)
+
+
+def test_an_option_that_suits_some_points_fails_the_others():
+    patches = {"both": adding(10), "one": [*adding(10), {"op": "remove", "path": "/channels/1"}]}
+    both, one = az.scan(SMALL_BACKGROUND, patches, mask="CR").points
+    assert both.error is None and "matches no channel" in one.error
 
 
 def test_a_rerun_resumes_and_refuses_other_inputs(tmp_path, monkeypatch):
-    path, evaluate, seen = tmp_path / "scan.jsonl", _Evaluate.__call__, []
+    path, evaluate, seen = tmp_path / "scan.jsonl", Evaluate.__call__, []
     patches = {f"p{s}": adding(s) for s in range(1, 6)}
     whole = az.scan(SMALL_BACKGROUND, patches, observed=True)
 
@@ -94,7 +104,7 @@ def test_a_rerun_resumes_and_refuses_other_inputs(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return evaluate(self, point)
 
-    monkeypatch.setattr(_Evaluate, "__call__", interrupted)
+    monkeypatch.setattr(Evaluate, "__call__", interrupted)
     with pytest.raises(KeyboardInterrupt):
         az.scan(SMALL_BACKGROUND, patches, observed=True, checkpoint=path)
     assert az.scan(SMALL_BACKGROUND, patches, observed=True, checkpoint=path) == whole
@@ -107,23 +117,23 @@ def test_a_rerun_resumes_and_refuses_other_inputs(tmp_path, monkeypatch):
 
 def test_a_stored_checkpoint_of_format_1_still_resumes(tmp_path, monkeypatch):
     path, patches = shutil.copy(DATA / "format-1-scan.jsonl", tmp_path), {"one": adding(10)}
-    monkeypatch.setattr(_Evaluate, "__call__", None)
-    (point,) = az.scan(SMALL_BACKGROUND, patches, checkpoint=path).points
+    monkeypatch.setattr(Evaluate, "__call__", None)
+    result = az.scan(SMALL_BACKGROUND, patches, checkpoint=path)
+    (point,) = result.points
+    assert point.likelihood == "pyhf" and result.settings["negative_yields"] == "allow"
+    assert [notice.code for notice in result.warnings] == ["old-checkpoint"]
     assert point.z0 == approx(az.formulas.one_sr_one_cr(10, 50, 1.8))
 
 
-@pytest.mark.skipif(multiprocessing.get_start_method() != "fork", reason="patches the workers")
-def test_a_killed_worker_costs_only_its_point(monkeypatch):
-    evaluate, patches = _Evaluate.__call__, {f"p{s}": adding(s) for s in range(1, 9)}
+def test_a_lost_worker_costs_only_its_point(monkeypatch):
+    patches = {f"p{s}": adding(s) for s in range(1, 5)}
     whole = az.scan(SMALL_BACKGROUND, patches)
 
-    def lethal(self, point):
-        if point.name == "p3":
-            os.kill(os.getpid(), signals.SIGKILL)
-        return evaluate(self, point)
+    def losing_one(self, function, items):
+        yield from ((index, Lost() if index == 2 else function(item)) for index, item in items)
 
-    monkeypatch.setattr(_Evaluate, "__call__", lethal)
-    result = az.scan(SMALL_BACKGROUND, patches, workers=2)
+    monkeypatch.setattr(Workers, "run", losing_one)
+    result = az.scan(SMALL_BACKGROUND, patches)
     assert "worker died" in result.points[2].error and result.failed == 1
     assert result.points[:2] + result.points[3:] == whole.points[:2] + whole.points[3:]
 
@@ -148,3 +158,65 @@ def test_any_grid_can_be_drawn(values):
     figure = az.scan(SMALL_BACKGROUND, json.loads(json.dumps(patchset)), verify=False).plot()
     figure.draw_without_rendering()
     assert figure.axes[0].has_data()
+
+
+def test_an_empty_patch_is_a_point_with_no_signal():
+    no_poi = [{"op": "replace", "path": "/channels/0/samples/0/data", "value": [40]}]
+    result = az.scan(
+        SMALL_BACKGROUND, {"empty": [], "one": adding(10), "odd": no_poi}, observed=True
+    )
+    empty, one, odd = result.points
+    assert (empty.z0, empty.observed.z0) == approx((0, 0), abs=1e-6)
+    assert [notice.code for notice in empty.warnings] == ["no-signal"]
+    assert one.z0 > 0 and one.likelihood == "pyhf" and "POI" in odd.error
+
+
+def test_a_repeated_warning_or_error_is_said_once():
+    patches = {"a": [], "b": [], "c": adding([1, 2]), "d": adding([1, 2])}
+    notices = az.scan(SMALL_BACKGROUND, patches).warnings
+    assert [notice.code for notice in notices] == ["no-signal", "failed-point"]
+    assert all("2 of 4" in notice.message for notice in notices)
+
+
+def test_candidates_are_ranked_and_one_may_fail(save):
+    candidates = {
+        0.3: counting(10, 50),
+        "absent": "no-such-file.json",
+        "file": save(counting(9, 10)),
+        "empty bin": counting(3, 0),
+        "channels": pyhf.Workspace(counting(10, 30)).model(),
+    }
+    result = az.scan(candidates, mu=2)
+    assert [p.name for p in result.points] == ["file", "channels", "0.3", "absent", "empty bin"]
+    expected = az.formulas.known_background([18, 20, 20], [10, 30, 50])
+    assert [point.z0 for point in result.points[:3]] == approx(expected)
+    assert result.labels == () and result.failed == 2
+    assert "no such file" in result.points[3].error and "empty bin: " in result.points[4].error
+    assert result.plot().axes[0].has_data()
+
+
+def test_candidates_take_patches_workers_and_checkpoints(tmp_path, monkeypatch):
+    candidates = {f"b = {b}": workspace(SR=[sample("bkg", b)]) for b in (50, 20, 30)}
+    options = {"patches": [adding(10)], "checkpoint": tmp_path / "cuts.jsonl"}
+    result = az.scan(candidates, workers=2, **options)
+    assert [p.z0 for p in result.points] == approx(az.formulas.known_background(10, [20, 30, 50]))
+    monkeypatch.setattr(Evaluate, "__call__", None)
+    assert az.scan(candidates, **options) == result
+    for other in (candidates | {"b = 20": SMALL_BACKGROUND}, dict(reversed(candidates.items()))):
+        with pytest.raises(az.InputError, match="differs in: workspace"):
+            az.scan(other, **options)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (({"a": SMALL_BACKGROUND}, {"p": adding(1)}), "take no signals="),
+        (({"a": "no-such-file.json"},), "No candidate can be read"),
+        (({1: SMALL_BACKGROUND, "1": SMALL_BACKGROUND},), "read the same"),
+        (({"version": "1.0.0", "measurements": []}, {"p": []}), "has no 'channels'"),
+        ((SMALL_BACKGROUND,), "nothing to scan"),
+    ],
+)
+def test_what_is_no_set_of_candidates(arguments, words):
+    with pytest.raises(az.InputError, match=words):
+        az.scan(*arguments)

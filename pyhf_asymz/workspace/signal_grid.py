@@ -11,7 +11,9 @@ from typing import Any
 
 from pyhf_asymz.errors import InputError, inside, listing
 from pyhf_asymz.settings import Settings, is_path
+from pyhf_asymz.spelling import on_command_line
 from pyhf_asymz.workspace.checked import RawWorkspace
+from pyhf_asymz.workspace.measurement import choose_measurement
 from pyhf_asymz.workspace.patchset import SignalPoint, is_patchset, read_patchset
 from pyhf_asymz.workspace.reader import load
 
@@ -20,6 +22,10 @@ Grid = tuple[tuple[str, ...], list[SignalPoint]]
 
 # Such as 300, 62p5, 1e-3 or, after an underscore, -2.
 _NUMBER = re.compile(r"((?:(?<=_)-)?\d{1,12}(?:[p.]\d+)?(?:e-?\d\d?(?![^\W_]))?)")
+_WORKSPACE_AS_SIGNAL = {
+    True: "this is a workspace. After BKGONLY, give a patchset or patches.",
+    False: "this is a workspace, not a patch. To rank workspaces, call `scan({name: workspace})`.",
+}
 
 
 def signal_grid(signals: Any, background: RawWorkspace, settings: Settings) -> Grid:
@@ -30,6 +36,7 @@ def signal_grid(signals: Any, background: RawWorkspace, settings: Settings) -> G
     entries += [settings.patchset] * (settings.patchset is not None)
     points: list[SignalPoint] = []
     labels: set[tuple[str, ...]] = set()
+    verified: list[Mapping[str, str]] = []
     for index, entry in enumerate(entries):
         name = (
             _name_from_path(entry) if is_path(entry) else getattr(entry, "name", f"patch {index}")
@@ -39,13 +46,14 @@ def signal_grid(signals: Any, background: RawWorkspace, settings: Settings) -> G
             raise point.patch
         with inside(label):
             if isinstance(point.patch, Mapping) and "channels" in point.patch:
-                raise InputError("this is a workspace. After BKGONLY, give a patchset or patches.")
+                raise InputError(_WORKSPACE_AS_SIGNAL[on_command_line()])
             if not is_patchset(point.patch):
                 points.append(point)
                 continue
             patchset = read_patchset(point.patch)
-            if settings.verify:
+            if settings.verify and patchset.digests not in verified:
                 patchset.verify(background.document, background.label)
+                verified.append(patchset.digests)
             chosen = settings.patch_name
             points += [patchset.point(chosen)] if chosen else patchset.points.values()
         labels.add(patchset.labels)
@@ -60,6 +68,19 @@ def signal_grid(signals: Any, background: RawWorkspace, settings: Settings) -> G
     if repeated:
         raise InputError(f"Several signal points are named {repeated[0]!r}. Rename or drop one.")
     return (labels.pop(), points) if labels else _values_from_names(points)
+
+
+def with_empty_signal(source: RawWorkspace, settings: Settings) -> RawWorkspace:
+    """A checked background with a signal of no events, which gives it its POI."""
+    poi = settings.poi or choose_measurement(source.document, settings.measurement, []).poi
+    first, *others = source.document["channels"]
+    signal = {
+        "name": "signal of an empty patch",
+        "data": [0] * len(first["samples"][0]["data"]),
+        "modifiers": [{"name": poi, "type": "normfactor", "data": None}],
+    }
+    channels = [{**first, "samples": [*first["samples"], signal]}, *others]
+    return replace(source, document={**source.document, "channels": channels})
 
 
 def _patch_point(entry: Any, name: str) -> tuple[SignalPoint, str]:

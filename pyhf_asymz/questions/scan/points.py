@@ -1,0 +1,146 @@
+"""What a scan evaluates: the signal points of a grid, or whole candidate workspaces."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from pyhf_asymz.errors import AsymzError, InputError, MissingPoi, UnmatchedOption
+from pyhf_asymz.jobs.identity import run_identity
+from pyhf_asymz.questions.scan.result import ScanPoint
+from pyhf_asymz.questions.significance.compute import significance
+from pyhf_asymz.settings import Settings, is_path
+from pyhf_asymz.translator.build import Translated, build_model
+from pyhf_asymz.translator.model import Model
+from pyhf_asymz.workspace.checked import RawWorkspace, apply_patches, check_background, open_source
+from pyhf_asymz.workspace.from_model import is_model
+from pyhf_asymz.workspace.patches import read_patch
+from pyhf_asymz.workspace.patchset import SignalPoint, digest
+from pyhf_asymz.workspace.reader import load
+from pyhf_asymz.workspace.signal_grid import signal_grid, with_empty_signal
+
+_PASSED_ON = (
+    "z0", "log10_p0", "model", "minimum", "likelihood", "z0_unfloored", "z0_single_fit",
+    "observed", "warnings",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A whole workspace, or the error that reading it gave."""
+
+    name: str
+    workspace: RawWorkspace | InputError
+    values: tuple[()] = ()
+
+
+@dataclass(frozen=True)
+class Evaluate:
+    """Holds what every point shares and none changes. Candidates share no background."""
+
+    settings: Settings
+    background: RawWorkspace | None = None
+    extra_patches: tuple[tuple[Any, str], ...] = ()
+
+    def __call__(self, point: SignalPoint | Candidate) -> ScanPoint | UnmatchedOption:
+        """An unmatched option is handed back, since only all points together tell its fault."""
+        try:
+            result = significance(Translated(self._model(point), self.settings))
+        except UnmatchedOption as error:
+            return error.with_traceback(None)
+        except (AsymzError, MemoryError) as error:
+            return ScanPoint(point.name, point.values, error=str(error) or "out of memory.")
+        found = {key: getattr(result, key) for key in _PASSED_ON}
+        return ScanPoint(point.name, point.values, **found)
+
+    def _model(self, point: SignalPoint | Candidate) -> Model:
+        if isinstance(point, Candidate):
+            if isinstance(point.workspace, InputError):
+                raise point.workspace
+            return build_model(point.workspace, self.settings)
+        if isinstance(point.patch, InputError):
+            raise point.patch
+        assert self.background is not None
+        source = replace(self.background, notices=self.background.notices + point.notices)
+        for patch, label in [(point.patch, point.name), *self.extra_patches]:
+            source = source.patched(patch, label, self.settings)
+        try:
+            return build_model(source, self.settings)
+        except MissingPoi:
+            # Published grids have an empty patch where no signal event passed the selection.
+            if read_patch(point.patch):
+                raise
+        return build_model(with_empty_signal(source, self.settings), self.settings)
+
+
+class Work(NamedTuple):
+    """The points with their labels, how to evaluate one, and what identifies the run."""
+
+    labels: tuple[str, ...]
+    points: list[SignalPoint] | list[Candidate]
+    evaluate: Evaluate
+    identity: dict[str, Any]
+
+
+def are_candidates(source: Any) -> bool:
+    """Whether this holds workspaces by name. A workspace's own values are lists."""
+    if not isinstance(source, Mapping) or not source:
+        return False
+    if "channels" in source:
+        return _may_be_workspace(source["channels"])
+    # The version of a patchset, or of a workspace that lacks its channels, is no path.
+    return any(_may_be_workspace(source[key]) for key in source if key != "version")
+
+
+def _may_be_workspace(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return "channels" in value
+    return is_path(value) or is_model(value) or isinstance(value, Translated)
+
+
+def grid_work(source: Any, signals: Any, settings: Settings) -> Work:
+    background = _opened(source, settings)
+    check_background(background, settings)
+    labels, points = signal_grid(signals, background, settings)
+    extra = tuple(load(patch, f"patch {index}") for index, patch in enumerate(settings.patches))
+    readable = [(p.name, p.values, _operations(p.patch)) for p in points]
+    patches = digest([readable, [patch for patch, _ in extra]])
+    evaluate = Evaluate(_after_patching(settings), background, extra)
+    return Work(labels, points, evaluate, run_identity(background, settings) | {"patches": patches})
+
+
+def candidate_work(sources: Mapping[Any, Any], settings: Settings) -> Work:
+    """A candidate that cannot be read spoils only itself, unless none can."""
+    if len(names := [str(name) for name in sources]) > len(set(names)):
+        raise InputError("Two candidates have names that read the same. Rename one.")
+    points, identities = [], {}
+    for name, source in zip(names, sources.values(), strict=True):
+        try:
+            raw = _opened(source, settings)
+            raw = apply_patches(raw if is_path(source) else replace(raw, label=name), settings)
+            check_background(raw, settings)
+            identities[name] = run_identity(raw, settings)
+            points.append(Candidate(name, raw))
+        except InputError as error:
+            points.append(Candidate(name, error))
+    if not identities:
+        raise InputError(f"No candidate can be read. For {names[0]!r}: {points[0].workspace}")
+    contents = [(name, identities.get(name, {}).get("workspace")) for name in names]
+    identity = next(iter(identities.values())) | {"workspace": digest(contents)}
+    return Work((), points, Evaluate(_after_patching(settings)), identity)
+
+
+def _opened(source: Any, settings: Settings) -> RawWorkspace:
+    if isinstance(source, Translated):
+        raise InputError("A translated model cannot be scanned. Pass the workspace itself.")
+    return open_source(source, settings)
+
+
+def _operations(patch: Any) -> Any:
+    return patch if isinstance(patch, list | Mapping) else None
+
+
+def _after_patching(settings: Settings) -> Settings:
+    """Without the documents, which workers would be sent for nothing."""
+    return replace(settings, patches=(), patchset=None)
