@@ -10,7 +10,7 @@ from builders import ROOT, counting, normfactor, sample, shapesys, signal, state
 from pytest import approx
 
 import pyhf_asymz as az
-from pyhf_asymz.questions.significance.compute import baseline
+from pyhf_asymz.questions.significance.baseline import baseline
 from pyhf_asymz.questions.significance.mc_statistics import mc_statistics_notices
 from pyhf_asymz.settings import Settings
 

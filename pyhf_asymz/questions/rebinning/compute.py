@@ -141,6 +141,8 @@ def _z0_before(problem: Problem, refits: Refits, notices: list[Notice]) -> float
     except FitError as error:
         notices.append(Notice("failed-refit", f"The fine bins have no Z0. {error}"))
         return None
+    if fit is None:
+        return None
     if problem.allows(problem.finest):
         refits.fits[problem.finest] = fit
     return fit.z0

@@ -17,7 +17,7 @@ from pyhf_asymz.questions.rebinning.axes import (
     lay_out,
 )
 from pyhf_asymz.questions.rebinning.result import MergedBin
-from pyhf_asymz.questions.significance.compute import baseline
+from pyhf_asymz.questions.significance.baseline import baseline
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
@@ -85,10 +85,12 @@ class Problem:
     def fit(self, binning: Binning) -> NullFit:
         return _null_fit(self.merged(binning), self.settings)
 
-    def fit_fine(self) -> NullFit:
+    def fit_fine(self) -> NullFit | None:
+        """None if some bin has a negative background, or signal over none."""
         fine = self._fine
         signal, background = fine.signal_and_background(fine.at_strength(self._given.strength))
-        fine.require_background(signal + background, background)
+        if ((background < 0) | ((background == 0) & (signal != 0))).any():
+            return None
         return _null_fit(fine, self._given)
 
     def bins(self, binning: Binning) -> tuple[MergedBin, ...]:
