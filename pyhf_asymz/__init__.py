@@ -12,9 +12,10 @@ from pyhf_asymz.errors import AsymzError, FitError, InputError
 
 if TYPE_CHECKING:
     from pyhf_asymz import formulas
-    from pyhf_asymz.plugin.check import check
-    from pyhf_asymz.plugin.check_result import Check
-    from pyhf_asymz.plugin.export import to_pyhf
+    from pyhf_asymz.plugin.check.compute import check
+    from pyhf_asymz.plugin.check.result import Check
+    from pyhf_asymz.plugin.export.model import to_pyhf
+    from pyhf_asymz.plugin.optimizer.interface import Optimizer
     from pyhf_asymz.questions.projection.compute import project
     from pyhf_asymz.questions.projection.result import Projection
     from pyhf_asymz.questions.rebinning.compute import rebin
@@ -37,6 +38,7 @@ __all__ = [
     "Check",
     "FitError",
     "InputError",
+    "Optimizer",
     "Projection",
     "Rebinning",
     "Scan",
@@ -60,7 +62,8 @@ __all__ = [
 
 # Each name is imported on first use: pyhf alone takes longer to load than an answer takes.
 _HOMES = {
-    "Check": "plugin.check_result",
+    "Check": "plugin.check.result",
+    "Optimizer": "plugin.optimizer.interface",
     "Projection": "questions.projection.result",
     "Rebinning": "questions.rebinning.result",
     "Scan": "questions.scan.result",
@@ -68,7 +71,7 @@ _HOMES = {
     "Summary": "questions.summary.result",
     "Toys": "questions.toys.result",
     "TranslatedModel": "questions.translation.result",
-    "check": "plugin.check",
+    "check": "plugin.check.compute",
     "from_histograms": "workspace.histograms",
     "merge_toys": "questions.toys.compute",
     "project": "questions.projection.compute",
@@ -76,7 +79,7 @@ _HOMES = {
     "scan": "questions.scan.compute",
     "significance": "questions.significance.compute",
     "summary": "questions.summary.compute",
-    "to_pyhf": "plugin.export",
+    "to_pyhf": "plugin.export.model",
     "toys": "questions.toys.compute",
     "translate": "questions.translation.compute",
 }

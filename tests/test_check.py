@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pyhf
@@ -17,7 +18,7 @@ from references import PAPER, SMALL
 
 import pyhf_asymz as az
 from pyhf_asymz.likelihood.core import Likelihood
-from pyhf_asymz.plugin import comparisons
+from pyhf_asymz.plugin.check import comparisons
 from pyhf_asymz.questions.significance import likelihoods, null_fit
 
 

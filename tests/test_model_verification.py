@@ -43,6 +43,15 @@ def test_a_custom_builder_is_refused_if_it_changes_the_model(kind, change, words
     assert az.significance(built_with(kind, lambda _: {})).z0 == az.significance(DOCUMENT).z0
 
 
+def test_a_subclass_with_another_likelihood_is_refused():
+    class Penalised(pyhf.Model):
+        def logpdf(self, pars, data):
+            return super().logpdf(pars, data) - pars[0] ** 2
+
+    with pytest.raises(az.InputError, match="its likelihood is not"):
+        az.significance(Penalised({"channels": DOCUMENT["channels"]}))
+
+
 def test_changed_auxiliary_data_are_refused():
     model = pyhf.Workspace(DOCUMENT).model()
     az.significance(model)

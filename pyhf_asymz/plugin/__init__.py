@@ -1,1 +1,1 @@
-"""All that imports pyhf: the optimizer, the export and the cross-check."""
+"""All that imports pyhf, with a folder for each feature: `optimizer`, `export` and `check`."""

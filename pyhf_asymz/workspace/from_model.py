@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.errors import InputError
+from pyhf_asymz.spelling import option
 from pyhf_asymz.workspace.modifiers import KINDS
 
 
@@ -23,6 +24,11 @@ class ModelKeywords:
 
 def is_model(source: Any) -> bool:
     return hasattr(source, "main_model") and hasattr(source, "spec")
+
+
+def has_floors(model: Any) -> bool:
+    """Whether `to_pyhf` has given the model ROOT's floors."""
+    return bool(getattr(model.main_model, "has_floors", False))
 
 
 def model_document(model: Any) -> dict[str, Any]:
@@ -43,7 +49,7 @@ def model_keywords(model: Any) -> ModelKeywords:
         if not stock and any(used == kind for _, used in model.config.modifiers):
             raise InputError(
                 f"it has a custom modifier for the type {kind!r}. Only pyhf's own seven are "
-                "supported; for the paper's responses pass the workspace and `response=`."
+                f"supported; for the paper's responses pass the workspace and {option('response')}."
             )
     defaults = ModelKeywords()
     normsys, histosys = (

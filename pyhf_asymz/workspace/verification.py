@@ -12,9 +12,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, first_true
+from pyhf_asymz.arrays import Array, first_true, marked
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.spelling import option
+from pyhf_asymz.workspace.from_model import has_floors
 from pyhf_asymz.workspace.parameters import ALPHAS, PER_BIN, POISSON, Tables
 from pyhf_asymz.workspace.pyhf_order import PyhfOrder
 
@@ -29,16 +30,20 @@ def verify_model(model: Any, order: PyhfOrder, read: Callable[[], Tables]) -> No
     """Refuse a model whose rates or constraints are not those of the tables that `read` gives."""
     described = model.spec["channels"], model.spec.get("parameters"), model.config.auxdata
     state = hash((pickle.dumps(described), id(model.main_model), id(model.constraint_model)))
-    if _verified.get(model) == state:
-        return
-    tables = read()
+    if _verified.get(model) != state:
+        verify_tables(model, order, read())
+        _verified[model] = state
+
+
+def verify_tables(model: Any, order: PyhfOrder, tables: Tables) -> None:
+    """The same, whether or not the model has passed before."""
     # Irregular numbers in [0, 1), so that two faults do not cancel.
     scatter = np.arange(1, len(tables.parameters.init) + 1) * _GOLDEN_RATIO % 1
     with np.errstate(all="ignore"):
         _verify_rates(model, order, tables, scatter)
         if order.constrained:
             _verify_constraints(model, order, tables, scatter)
-    _verified[model] = state
+        _verify_sum(model, order, tables, scatter)
 
 
 def _verify_rates(model: Any, order: PyhfOrder, tables: Tables, scatter: Array) -> None:
@@ -49,7 +54,7 @@ def _verify_rates(model: Any, order: PyhfOrder, tables: Tables, scatter: Array) 
     for sign in (1.0, -1.0):
         values = np.where(alphas, np.where(scatter < 0.5, sign, -sign), 1 + sign * scatter / 2)
         found = _evaluate(model, model.expected_actualdata, values[index])
-        rates, sizes = _rates(tables, values, model.main_model)
+        rates, sizes = _rates(tables, values, model)
         # pyhf gives NaN for a normsys factor of 0 or less, which has its own message later.
         differs = np.abs(found - rates) > _RATE_ROUNDING * _precision(model) * sizes
         if (at := first_true(differs)) is not None:
@@ -59,10 +64,10 @@ def _verify_rates(model: Any, order: PyhfOrder, tables: Tables, scatter: Array) 
             )
 
 
-def _rates(tables: Tables, values: Array, main_model: Any) -> tuple[Array, Array]:
+def _rates(tables: Tables, values: Array, model: Any) -> tuple[Array, Array]:
     """Each bin's rate where every α is ±1, and the size of the terms that make it up."""
     channels, nominal, components = tables.channels, tables.nominal, tables.components
-    uses = tables.modifiers.uses
+    uses, main_model = tables.modifiers.uses, model.main_model
     row_scale = np.ones(len(channels.row_sizes))
     factors = np.where(values[components["normsys"]] > 0, *uses["normsys"].data)
     np.multiply.at(row_scale, uses["normsys"].rows, factors)
@@ -77,6 +82,8 @@ def _rates(tables: Tables, values: Array, main_model: Any) -> tuple[Array, Array
     shifts = np.where(up.repeat(channels.row_sizes[rows]), *uses["histosys"].data) - nominal[cells]
     yields = scale * (nominal + np.bincount(cells, shifts, len(nominal)))
     sizes = np.abs(scale) * (np.abs(nominal) + np.bincount(cells, np.abs(shifts), len(nominal)))
+    if has_floors(model):
+        yields[marked(cells, len(nominal)) & (nominal >= 0) & (yields < 0)] = 0
 
     rates = np.bincount(channels.cell_bin, yields)
     if (clip := main_model.clip_sample_data) is not None:
@@ -85,6 +92,8 @@ def _rates(tables: Tables, values: Array, main_model: Any) -> tuple[Array, Array
         rates = np.bincount(channels.cell_bin, np.maximum(yields, clip)) + absent * max(clip, 0)
     if main_model.clip_bin_data is not None:
         rates = np.maximum(rates, main_model.clip_bin_data)
+    if has_floors(model):
+        rates = np.maximum(rates, 0)
     return rates, np.bincount(channels.cell_bin, sizes) + np.abs(rates)
 
 
@@ -108,14 +117,29 @@ def _verify_constraints(model: Any, order: PyhfOrder, tables: Tables, scatter: A
     expected = np.sum(weight * np.where(parameters.constraint == POISSON, poisson, gaussian))
 
     index = order.parameter_index(parameters)
-    at_far, at_near = (
-        _evaluate(model, model.constraint_logpdf, auxdata, point[index]) for point in (far, near)
-    )
+    logpdf = model.constraint_model.logpdf
+    at_far, at_near = (_evaluate(model, logpdf, auxdata, point[index]) for point in (far, near))
     # A Poisson term is a small difference of terms as large as τ ln τ.
     size = np.sum(order.scales * (1 + np.abs(np.log(order.scales))))
     size += np.sum((weight > 0) * np.abs(far) / width) + np.abs(auxdata).sum()
     if abs(at_far - at_near - expected) > _CONSTRAINT_ROUNDING * _precision(model) * size:
         _refuse("its constraints are not those of its specification")
+
+
+def _verify_sum(model: Any, order: PyhfOrder, tables: Tables, scatter: Array) -> None:
+    """A subclass may have these rates and constraints, and yet another likelihood."""
+    parameters, auxdata = tables.parameters, np.array(model.config.auxdata, float)
+    width = np.maximum(parameters.weight, 1) ** -0.5
+    point = (parameters.nominal + (0.1 + scatter / 2) * width)[order.parameter_index(parameters)]
+    rates = _evaluate(model, model.expected_actualdata, point)
+    # The Poisson term of one event or none has no constant.
+    counts = (rates > 0).astype(float)
+    terms = np.log(np.where(rates > 0, rates, 1)) - rates
+    if order.constrained:
+        terms = np.append(terms, _evaluate(model, model.constraint_model.logpdf, auxdata, point))
+    found = _evaluate(model, model.logpdf, point, np.append(counts, auxdata)).item()
+    if abs(found - terms.sum()) > _RATE_ROUNDING * _precision(model) * np.abs(terms).sum():
+        _refuse("its likelihood is not the product of its Poisson terms and its constraints")
 
 
 def _precision(model: Any) -> float:

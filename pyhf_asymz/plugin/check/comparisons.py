@@ -10,8 +10,9 @@ import numpy as np
 import pyhf
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.plugin.check_result import AGREES, DISAGREES, PYHF_HIGHER, TOO_FEW_TOYS
+from pyhf_asymz.plugin.check.result import AGREES, DISAGREES, PYHF_HIGHER, TOO_FEW_TOYS
 from pyhf_asymz.questions.toys.tally import Tally, median_significance
+from pyhf_asymz.spelling import command, option
 
 # In q0, absolute and relative. pyhf's optimizers stop about this far from a minimum.
 _FIT_TOLERANCE = 2e-3, 1e-4
@@ -69,7 +70,8 @@ def evaluate(claim: Claim) -> Outcome:
     inits, bounds, fixed = map(np.array, _fit_settings(claim.model))
     poi = claim.model.config.poi_index
     q0 = claim.twice_nll(claim.null) - claim.twice_nll(claim.free) if claim.free[poi] > 0 else 0.0
-    outside = (claim.null < bounds[:, 0] - 1e-9) | (claim.null > bounds[:, 1] + 1e-9)
+    points = np.array([claim.null, claim.free])
+    outside = (points < bounds[:, 0] - 1e-9) | (points > bounds[:, 1] + 1e-9)
     if outside.any() or claim.null[poi] != 0 or (fixed & (claim.null != inits)).any():
         return Outcome(DISAGREES, "Our fit breaks a bound or moves a fixed parameter.", _root(q0))
     if abs(max(q0, 0) - claim.q0) <= claim.tolerance(*_POINT_TOLERANCE):
@@ -102,7 +104,7 @@ def refit(claim: Claim, confirmed: bool) -> Outcome:
         if gap < -tolerance:
             reason = (
                 f"pyhf's {name} fit ends {-gap:.3g} lower in -2 ln L than ours. "
-                "Try --search thorough."
+                f"Try {option('search', 'thorough')}."
             )
             return Outcome(DISAGREES, reason, _root(q0))
     if abs(q0 - claim.q0) <= tolerance:
@@ -146,7 +148,7 @@ def run_toys(claim: Claim, toys: int, seed: int, progress: bool, fits_are_sound:
     estimate = median_significance(Tally.of(null_q0 * (1 + 1e-5) + 1e-4), Tally.of(signal_q0))
 
     ours, z0, error = math.sqrt(claim.q0), estimate.z0, estimate.z0_error
-    advice = "`pyhf-asymz toys` reaches further."
+    advice = f"{command('toys')} reaches further."
     if z0 is None or error is None:
         bound = estimate.z0_lower_bound or 0.0
         verdict = DISAGREES if bound > ours + 0.5 else TOO_FEW_TOYS

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import pyhf
 
 from pyhf_asymz.errors import InputError, inside
-from pyhf_asymz.plugin.correlations import Ties, correlate
-from pyhf_asymz.plugin.responses import HistosysApplier, NormsysApplier
+from pyhf_asymz.plugin.export.correlations import Ties, correlate
+from pyhf_asymz.plugin.export.floors import FlooredMainModel
+from pyhf_asymz.plugin.export.responses import HistosysApplier, NormsysApplier
 from pyhf_asymz.questions.keywords import with_model_options
 from pyhf_asymz.settings import (
     Asimov,
@@ -50,10 +52,12 @@ def to_pyhf(
     negative_yields: NegativeYields = "auto",
     search: Search = "auto",
 ) -> Any:
-    """A `pyhf.Model` for `pyhf.infer`, with smooth responses and correlations if there are any.
+    """A `pyhf.Model` for `pyhf.infer`, with any floors, smooth responses and correlations.
 
     Its suggested inits are the pre-fit true point. A masked bin stays in the data, with a
-    constant rate that no parameter changes.
+    constant rate that no parameter changes. The data to come are not known here, so with
+    `negative_yields="auto"` the model has the floors if any yield can fall below 0 within the
+    bounds, and is a stock one if none can.
 
     >>> import pyhf_asymz as az
     >>> az.to_pyhf("workspaces/gaussian-asymmetric.json", response="tanh").config.poi_name
@@ -62,10 +66,22 @@ def to_pyhf(
     settings = Settings.among(locals())
     ours = model_of(source, settings)
     with inside(ours.workspace.source.label):
-        return build_model(ours, settings.strength)
+        return build_model(for_any_data(ours, settings.negative_yields), settings.strength)
+
+
+def for_any_data(ours: Model, negative_yields: str) -> Model:
+    """The model with or without the floors, where no one data set can decide."""
+    plain = ours.unfloored
+    if negative_yields == "auto":
+        # A model that is too large for us to tell gets them, as they can do no harm.
+        with suppress(InputError):
+            if plain.whole.floored is plain.whole:
+                return plain
+    return plain if negative_yields == "allow" else plain.floored
 
 
 def build_model(ours: Model, mu: float) -> Any:
+    """The same likelihood inside pyhf, floored if ours is, with the POI's init at `mu`."""
     workspace, terms, ties = ours.workspace, ours.terms, Ties()
     response = terms.response
     codes = {"normsys": "code1", "histosys": "code0"}
@@ -92,6 +108,8 @@ def build_model(ours: Model, mu: float) -> Any:
             "A '/' in a staterror's name is a known cause: rename it."
         ) from None
 
+    if ours.is_floored:
+        model.main_model = FlooredMainModel(model.main_model, model.spec["channels"])
     _suggest(model, ours, mu)
     if workspace.correlations:
         names = ours.parameters.names

@@ -11,6 +11,7 @@ import numpy as np
 import pyhf
 
 from pyhf_asymz.errors import InputError
+from pyhf_asymz.spelling import option
 
 
 @contextmanager
@@ -24,7 +25,9 @@ def borrowed_pyhf(backend: str) -> Iterator[None]:
         try:
             pyhf.set_backend(backend, "scipy", precision="64b")
         except pyhf.exceptions.ImportBackendError:
-            raise InputError(f"--backend {backend} needs it installed: pip install jax.") from None
+            raise InputError(
+                f"{option('backend', backend)} needs it installed: pip install jax."
+            ) from None
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             yield

@@ -9,7 +9,7 @@ import numpy as np
 import pyhf
 
 from pyhf_asymz.likelihood.responses import Response
-from pyhf_asymz.plugin.correlations import Ties
+from pyhf_asymz.plugin.export.correlations import Ties
 
 
 def array_module() -> Any:

@@ -9,14 +9,15 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
 import pyhf
 
-from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import inside
 from pyhf_asymz.jobs.progress import progress_bar
-from pyhf_asymz.plugin import comparisons
-from pyhf_asymz.plugin.check_result import (
+from pyhf_asymz.plugin.check import comparisons
+from pyhf_asymz.plugin.check.claims import Claims
+from pyhf_asymz.plugin.check.comparisons import Claim, Outcome
+from pyhf_asymz.plugin.check.global_state import borrowed_pyhf, use_optimizer
+from pyhf_asymz.plugin.check.result import (
     AGREES,
     DISAGREES,
     PYHF_FAILED,
@@ -24,9 +25,6 @@ from pyhf_asymz.plugin.check_result import (
     Check,
     Comparison,
 )
-from pyhf_asymz.plugin.comparisons import Claim, Outcome
-from pyhf_asymz.plugin.export import build_model
-from pyhf_asymz.plugin.global_state import borrowed_pyhf, use_optimizer
 from pyhf_asymz.questions.keywords import with_model_options
 from pyhf_asymz.questions.significance.baseline import Baseline, baseline
 from pyhf_asymz.settings import (
@@ -41,6 +39,7 @@ from pyhf_asymz.settings import (
     count,
     texts,
 )
+from pyhf_asymz.spelling import option
 
 Minimiser = Literal["scipy", "minuit"]
 # The most free parameters with which each optimizer ends within a minute or two on NumPy.
@@ -79,6 +78,9 @@ def check(
 ) -> Check:
     """Compare Z0 with pyhf's likelihood at our fit, with its own fits, and with its toys.
 
+    Where our result has the floors, pyhf gets them too. Its toys always do, unless
+    `negative_yields` is "allow".
+
     >>> import pyhf_asymz as az
     >>> az.check("workspaces/one-sr-one-cr.json", optimizers="scipy").agree
     True
@@ -93,7 +95,9 @@ def check(
     settings = Settings.among(locals())
     chosen = None
     if optimizers is not None:
-        chosen = [choice("optimizer", name, _AFFORDABLE) for name in texts("optimizer", optimizers)]
+        chosen = [
+            choice("optimizers", name, _AFFORDABLE) for name in texts("optimizers", optimizers)
+        ]
     choice("backend", backend, ("numpy", "jax"))
     toys, seed = count("toys", toys, 0), count("seed", seed, 0)
 
@@ -120,33 +124,15 @@ class _Run:
     """The comparisons so far. There is a claim for the Asimov data, and one for any observed."""
 
     def __init__(self, base: Baseline, progress: bool | None) -> None:
-        self.base, self.progress = base, progress
-        self.model = model = build_model(base.model, base.settings.strength)
+        self.in_pyhf, self.progress = Claims(base), progress
         self.rows: list[Comparison] = []
         self.confirmed: dict[str, bool] = {}
         self.fits_are_sound = True
-
-        null, truth = self._vector(base.fit.values), self._vector(base.fit.truth)
-        asimov = model.expected_data(pyhf.tensorlib.astensor(truth))
-        self.claims = {"": Claim(model, asimov, null, truth, max(base.fit.q0, 0))}
+        self.claims = {"": self.in_pyhf.expected()}
         if base.observed:
-            observed = base.observed.chosen
-            null, free = (self._vector(fit.values) for fit in observed)
-            self.claims[", observed"] = Claim(
-                model, self._observations(), null, free, observed.z0**2
-            )
-
-    def _vector(self, values: Array) -> Array:
-        """Our parameter values in pyhf's order. Those that follow a tie are fixed there."""
-        config, sets = self.model.config, self.base.model.parameters.sets
-        vector = np.concatenate([values[sets[name]] for name in config.par_order])
-        ours = np.concatenate([self.base.model.parameters.fixed[sets[n]] for n in config.par_order])
-        return np.where(np.array(config.suggested_fixed()) & ~ours, config.suggested_init(), vector)
-
-    def _observations(self) -> Any:
-        ours = self.base.model
-        counts = np.where(ours.kept, ours.workspace.observations, 1.0)
-        return pyhf.tensorlib.astensor([*counts, *self.model.config.auxdata])
+            self.claims[", observed"] = self.in_pyhf.observed(base.observed.chosen)
+        fit = base.expected.chosen.true_point
+        self.true_point = None if fit is None else self.in_pyhf.true_point(fit)
 
     def _add(self, name: str, claim: Claim, ask: Callable[[], Outcome], slow: bool = True) -> str:
         started = time.perf_counter()
@@ -179,10 +165,11 @@ class _Run:
 
     def compare_fits(self, optimizer: str, forced: bool) -> None:
         name, asimov = f"pyhf fit with {optimizer}", self.claims[""]
-        free = self.model.config.suggested_fixed().count(False)
+        free = asimov.model.config.suggested_fixed().count(False)
         if free > _AFFORDABLE[optimizer] and not forced:
             reason = (
-                f"It takes minutes with {free} parameters. Run it with --optimizer {optimizer}."
+                f"It takes minutes with {free} parameters. "
+                f"Run it with {option('optimizers', optimizer)}."
             )
             self.rows.append(Comparison(name, None, None, None, SKIPPED, reason, 0.0))
             return
@@ -190,15 +177,13 @@ class _Run:
         for suffix, claim in self.claims.items():
             ask = partial(comparisons.refit, claim, self.confirmed[suffix])
             self.fits_are_sound &= self._add(name + suffix, claim, ask) in (AGREES, DISAGREES)
-        if self.base.settings.asimov == "postfit":
-            ask = partial(
-                comparisons.refit_true_point, self.model, self._observations(), asimov.free
-            )
+        if self.true_point is not None:
+            ask = partial(comparisons.refit_true_point, *self.true_point)
             self._add(f"{name}, post-fit point", asimov, ask)
 
     def compare_toys(self, toys: int, seed: int) -> None:
         # pyhf draws a bar of its own.
         on_screen = self.progress is not False and sys.stderr.isatty()
-        claim = self.claims[""]
+        claim = self.in_pyhf.for_toys()
         ask = partial(comparisons.run_toys, claim, toys, seed, on_screen, self.fits_are_sound)
         self._add(f"pyhf toys ({toys})", claim, ask, slow=not on_screen)

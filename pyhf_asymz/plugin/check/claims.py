@@ -1,0 +1,79 @@
+"""Our results as claims about a `pyhf.Model` that has the likelihood behind each of them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.plugin.check.comparisons import Claim
+from pyhf_asymz.plugin.export.model import build_model, for_any_data
+from pyhf_asymz.questions.significance.baseline import Baseline
+from pyhf_asymz.questions.significance.observations import Discovery, ObservedFit
+from pyhf_asymz.translator.model import Model
+from pyhf_asymz.workspace.pyhf_order import PyhfOrder
+
+
+class Claims:
+    """pyhf is slow to build a model, so claims on the same likelihood share one."""
+
+    def __init__(self, base: Baseline) -> None:
+        self.base = base
+        self._twins: dict[tuple[bool, bytes], _Twin] = {}
+
+    def _twin(self, ours: Model) -> _Twin:
+        key = ours.is_floored, ours.kept.tobytes()
+        if key not in self._twins:
+            self._twins[key] = _Twin(ours, self.base.settings.strength)
+        return self._twins[key]
+
+    def expected(self) -> Claim:
+        fit, free = self.base.fit, self.base.fit.truth.copy()
+        if fit.free is not None:
+            # pyhf pays for a negative rate in an empty bin, so the true point is not the lowest.
+            fit.model.whole.scatter(fit.free.x[0], free)
+        return self._on_asimov_data(fit.model, free)
+
+    def for_toys(self) -> Claim:
+        """Its free fit is the true point, at which the signal toys are drawn."""
+        ours = for_any_data(self.base.model, self.base.settings.negative_yields)
+        return self._on_asimov_data(ours, self.base.fit.truth)
+
+    def _on_asimov_data(self, ours: Model, free: Array) -> Claim:
+        twin, fit = self._twin(ours), self.base.fit
+        data = twin.model.expected_data(pyhf.tensorlib.astensor(twin.vector(fit.truth)))
+        return Claim(twin.model, data, twin.vector(fit.values), twin.vector(free), max(fit.q0, 0))
+
+    def observed(self, fits: Discovery) -> Claim:
+        twin = self._twin(fits.model)
+        null, free = twin.vector(fits.null.values), twin.vector(fits.free.values)
+        return Claim(twin.model, twin.observations(), null, free, fits.z0**2)
+
+    def true_point(self, fit: ObservedFit) -> tuple[Any, Any, Array]:
+        """The model, the data and the result of that fit. Blinded channels are masked in it."""
+        twin = self._twin(fit.model)
+        return twin.model, twin.observations(), twin.vector(fit.values)
+
+
+class _Twin:
+    """One of our models inside pyhf."""
+
+    def __init__(self, ours: Model, mu: float) -> None:
+        self.ours, self.model = ours, build_model(ours, mu)
+        self.order = PyhfOrder.of(self.model)
+
+    def vector(self, values: Array) -> Array:
+        """Our parameter values in pyhf's order. Those that follow a tie are fixed there."""
+        config, parameters = self.model.config, self.ours.parameters
+        index = self.order.parameter_index(parameters)
+        fixed_there = np.array(config.suggested_fixed()) & ~parameters.fixed[index]
+        return np.where(fixed_there, config.suggested_init(), values[index])
+
+    def observations(self) -> Any:
+        """The main and the auxiliary data. A masked bin has the count that it expects."""
+        ours, workspace = self.ours, self.ours.workspace
+        counts = np.where(ours.kept, workspace.observations, 1.0)
+        centres = workspace.observed_centres[self.order.auxiliary_index(ours.parameters)]
+        return pyhf.tensorlib.astensor(np.append(counts, centres * self.order.scales))

@@ -1,0 +1,1 @@
+"""`to_pyhf`: floors, smooth responses and correlations, built inside pyhf."""

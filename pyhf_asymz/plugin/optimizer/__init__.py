@@ -1,0 +1,1 @@
+"""`Optimizer`: our solver behind all of `pyhf.infer`."""
