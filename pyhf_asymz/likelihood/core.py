@@ -101,6 +101,14 @@ class Likelihood:
     def _zero_floors(self) -> Floors:
         return with_floors_at_zero(self.floors, self.layout, self.constraints, self.poi)
 
+    @cached_property
+    def shape_variances(self) -> Array:
+        """By cell, at most: the variance that its histosys give it, before any factor."""
+        layout, links = self.layout, self.layout.shape_links
+        squares = (np.abs(links.data[0]) + np.abs(links.data[1])) ** 2
+        squares *= self.constraints.widest_variances()[layout.shaping][links.parameter]
+        return np.bincount(links.target, squares, layout.nominal.size)
+
     def __getstate__(self) -> dict[str, Any]:
         # Unpickling the tables would import Numba.
         return vars(self) | {"tables": {}}

@@ -18,6 +18,8 @@ from pyhf_asymz.search.neighbourhood import Moves, Neighbourhood
 
 _MOST_CELLS, _PARAMETERS_PER_CELL = 16, 3
 _MOST_IN_PROOF = 300
+# In σ of its histosys, and as a share of the statistical error of its bin.
+_NEAR, _DECISIVE = 1.5, 0.25
 # In σ beyond the corner.
 _OVERSHOOTS = np.array([0.1, 0.3, 0.6, 1.0, 1.6, 2.5])
 
@@ -26,11 +28,8 @@ def softenings(
     likelihood: Likelihood, prices: Array, levels: Array, scale: Array, value: float
 ) -> Array:
     """By corner cell; 0 if no point below `value` can lie beyond its floor."""
-    layout, constraints, cells = likelihood.layout, likelihood.constraints, likelihood.floors.cells
-    links = layout.shape_links
-    squares = (np.abs(links.data[0]) + np.abs(links.data[1])) ** 2
-    squares *= constraints.widest_variances()[layout.shaping][links.parameter]
-    spread = np.bincount(links.target, squares, scale.size)[cells] * scale.ravel()[cells] ** 2
+    cells = likelihood.floors.cells
+    spread = likelihood.shape_variances[cells] * scale.ravel()[cells] ** 2
     levels, prices = np.abs(levels[: len(cells)]), prices[: len(cells)]
     # Both this point and a lower one are within √value of the constraints' centres.
     in_reach = (prices < 0) & (levels**2 < 4 * value * spread)
@@ -57,6 +56,18 @@ def stays_convex(likelihood: Likelihood, data: Data, x: Array, value: float) -> 
     normals = normals[:, : likelihood.layout.n_shared] * weights[:, None]
     overlaps = likelihood.constraints.covariance_times(normals) @ normals.T
     return bool(np.linalg.eigvalsh(overlaps)[-1] <= 1)
+
+
+def has_decisive_floors(around: Neighbourhood) -> bool:
+    """Whether a cell is near its floor, and moves by enough to turn its bin's force around.
+
+    Forces then say little about what lies beyond the corner. This is the rule at low counts.
+    """
+    at, cells = around.at, around.likelihood.floors.cells
+    spread = np.sqrt(around.likelihood.shape_variances[cells]) * np.abs(at.bare_scale.ravel()[cells])
+    noise = np.sqrt(1 + around.data.counts[0, cells // around.layout.n_slots])
+    near = np.abs(at.levels[: len(cells)]) < min(_NEAR, 2 * around.reach) * spread
+    return bool((near & (spread > _DECISIVE * noise)).any())
 
 
 def hides_what_is_wanted(around: Neighbourhood) -> bool:
