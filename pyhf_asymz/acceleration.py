@@ -7,6 +7,7 @@ on NumPy, and changes over once it has done about that much work. PYHF_ASYMZ_KER
 
 from __future__ import annotations
 
+import gc
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -80,9 +81,16 @@ def pinned(compiled: bool) -> Iterator[None]:
 def _load() -> Any:
     if find_spec("numba") is None:
         return None
+    # Numba makes a million objects that stay, and collecting among them doubles its start-up.
+    collecting = gc.isenabled()
+    gc.disable()
     try:
         import_module("numba")
     except ImportError:
         # It refuses a NumPy that is newer than itself, and the twins give the same answers.
         return None
-    return import_module("pyhf_asymz.compiled.entry")
+    else:
+        return import_module("pyhf_asymz.compiled.entry")
+    finally:
+        if collecting:
+            gc.enable()

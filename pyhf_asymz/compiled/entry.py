@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
-# Importing these registers their twins.
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.compiled import batch, derivatives, hessian, quadratic  # noqa: F401
-from pyhf_asymz.compiled.tables import Fields, tables_of
+
+# Importing these registers their twins.
+from pyhf_asymz.compiled import batch, derivatives, estimates, hessian, quadratic  # noqa: F401
+from pyhf_asymz.compiled import corners as corner_twins  # noqa: F401
+from pyhf_asymz.compiled.rates import sum_above_floors
+from pyhf_asymz.compiled.tables import Fields, plain, tables_of
 from pyhf_asymz.compiled.twins import compile_as_written, entry_point, helper, record, twin_of
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
+from pyhf_asymz.likelihood.floors import Floors
 from pyhf_asymz.minimiser import corners, kinks, line_search, newton, steps, termination
 from pyhf_asymz.minimiser.state import Goal, Local, Memory, Problem, State, Step, Trial
 
@@ -39,6 +43,7 @@ def _is_known(tables: Fields, problem: Problem, goal: Goal, x: Array, value: flo
 _Problem = record(Problem)
 for fields in (Memory, State, Local, Step, Trial, corners.Corners, steps.Room, steps.Solution):
     record(fields)
+# Functions with several callers stay apart, or each caller would get a copy to compile.
 _descend_one = compile_as_written(
     [corners, kinks, line_search, newton, steps, termination],
     apart=[
@@ -63,16 +68,30 @@ def _store(rows: Array, row: int, vector: Array) -> None:
 
 
 @entry_point
-def _rates(tables: Fields, x: Array) -> Array:
-    result = np.empty((len(x), len(tables.nominal)))
-    for row in range(len(x)):
-        _store(result, row, evaluate(tables, x[row]).rates)
-    return result
+def _survey(tables: Fields, clips: Floors, x: Array) -> tuple[Array, Array, Array, Array]:
+    (bins, slots), bin_rows, count = tables.nominal.shape, tables.bin_rows, len(x)
+    rates, unfloored, lowest = np.empty((count, bins)), np.empty((count, bins)), np.empty(count)
+    rows = np.zeros((count, len(tables.row_starts) - 1))
+    for at in range(count):
+        point = evaluate(tables, x[at])
+        yields, lowest[at] = point.yields, np.inf
+        for level in point.levels:
+            lowest[at] = min(lowest[at], level)
+        _store(rates, at, point.rates)
+        _store(
+            unfloored,
+            at,
+            point.rates if lowest[at] >= 0 else sum_above_floors(clips, x[at], yields, bins)[0],
+        )
+        for b in range(bins):
+            for slot in range(slots):
+                rows[at, bin_rows[b] + slot] += yields[b * slots + slot]
+    return rates, unfloored, lowest, rows
 
 
-def rates(likelihood: Likelihood, x: Array) -> Array:
-    """The twin of `Likelihood.rates`."""
-    return _rates(tables_of(likelihood), _plain(x))
+def survey(likelihood: Likelihood, x: Array) -> tuple[Array, Array, Array, Array]:
+    """The twin of `Likelihood.survey`."""
+    return _survey(tables_of(likelihood), likelihood.unfloored.floors, plain(x))
 
 
 @entry_point
@@ -95,19 +114,12 @@ def descend(
 ) -> tuple[Array, Array, Array, Array]:
     """Each fit's end point, value, held corners and status."""
     tables, count = tables_of(likelihood), len(starts)
-    problems = [_plain(part) for part in (*problem.data, *problem[1:])]
+    problems = [plain(part) for part in (*problem.data, *problem[1:])]
     x, value, status = np.array(starts, float, order="C"), np.empty(count), np.empty(count, int)
-    held, size = (
-        np.empty((count, likelihood.floors.size)),
-        1 + _PIECE // (likelihood.layout.footprint + 100),
-    )
+    held = np.empty((count, likelihood.floors.size))
+    size = 1 + _PIECE // (likelihood.layout.footprint + 100)
     for first in range(0, count, size):
         at = slice(first, first + size)
         piece = tuple(part[at] for part in problems)
         _descend(tables, piece, goal, x[at], value[at], held[at], status[at])
     return x, value, held, status
-
-
-def _plain(array: Array) -> Array:
-    """Any other layout, or a read-only array, would be compiled anew."""
-    return np.require(array, float, "CW") if not array.flags.carray else array

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.compiled.derivatives import Slopes, add_local_slopes, add_slopes, row_forces
+from pyhf_asymz.compiled.derivatives import Slopes, cell_forces, slopes_of_sums
 from pyhf_asymz.compiled.linear import add_gram
-from pyhf_asymz.compiled.rates import Point, gamma_at
+from pyhf_asymz.compiled.rates import Point, nonzero
 from pyhf_asymz.compiled.tables import Fields
 from pyhf_asymz.compiled.twins import helper, twin_of
 from pyhf_asymz.likelihood import hessian as original
@@ -18,33 +18,38 @@ from pyhf_asymz.likelihood.hessian import Hessian
 @twin_of(original.hessian)
 def hessian(tables: Fields, point: Point, slopes: Slopes) -> Hessian:
     """Only the upper triangle of `shared` is filled. `cross` is by (local parameter, shared)."""
-    (bins, locals_, slots), size = tables.carries.shape, tables.n_shared
     carries, jacobian, local_jacobian = tables.carries, slopes.jacobian, slopes.local_jacobian
-    weighted, weights = np.empty((bins, size)), np.empty(slots)
-    cross, local = np.empty((bins * locals_, size)), np.zeros((bins, locals_, locals_))
+    (bins, locals_, slots), size, x = carries.shape, tables.n_shared, point.x
+    force, weight, stiffness, counted = (
+        slopes.force,
+        slopes.weight,
+        slopes.stiffness,
+        slopes.counted,
+    )
+    homes, weights = np.empty(bins * locals_, np.int64), np.empty((bins * locals_, slots))
+    for at in range(len(homes)):
+        homes[at] = b = at // locals_
+        pushed = force[b] / nonzero(x[size + at])
+        for slot in range(slots):
+            weights[at, slot] = pushed * carries[b, at % locals_, slot] * counted[b * slots + slot]
+    cross, pairs = slopes_of_sums(tables, point, slopes.links, homes, weights)
+
+    weighted, local = np.empty((bins, size)), pairs.reshape((bins, locals_, locals_))
     for b in range(bins):
         for i in range(size):
-            weighted[b, i] = slopes.weight[b] * jacobian[b, i]
+            weighted[b, i] = weight[b] * jacobian[b, i]
         for g in range(locals_):
-            at = b * locals_ + g
             for i in range(size):
-                cross[at, i] = local_jacobian[b, g] * weighted[b, i]
-            force = slopes.force[b] / gamma_at(point.x, size + at)
-            for slot in range(slots):
-                weights[slot] = force * carries[b, g, slot] * slopes.counted[b * slots + slot]
-            add_slopes(tables, point, slopes.links, b, weights, cross[at])
-            add_local_slopes(tables, point, b, weights, local[b, g])
+                cross[b * locals_ + g, i] += local_jacobian[b, g] * weighted[b, i]
             # A factor does not multiply itself.
-            local[b, g, g] = slopes.stiffness[size + at]
+            local[b, g, g] = stiffness[size + b * locals_ + g]
             for h in range(locals_):
-                local[b, g, h] += slopes.weight[b] * local_jacobian[b, g] * local_jacobian[b, h]
+                local[b, g, h] += weight[b] * local_jacobian[b, g] * local_jacobian[b, h]
 
-    shared, own = (
-        _factors_times_partners(tables, point, slopes),
-        own_curvature(tables, point, slopes),
-    )
+    shared = _factors_times_partners(tables, point, slopes)
+    own = own_curvature(tables, point, slopes)
     for i in range(size):
-        shared[i, i] += own[i] + slopes.stiffness[i]
+        shared[i, i] += own[i] + stiffness[i]
     add_gram(shared, 1.0, jacobian, weighted)
     return Hessian(shared, cross, local)
 
@@ -55,28 +60,27 @@ def _factors_times_partners(tables: Fields, point: Point, slopes: Slopes) -> Arr
     (bins, slots), size, links = tables.nominal.shape, tables.n_shared, slopes.links
     row_starts, link_parameter, bin_rows = tables.row_starts, tables.link_parameter, tables.bin_rows
     cell_starts, parameter = tables.cell_starts, tables.shape_parameter
-    slope, asymmetry = tables.shape_slope, tables.shape_asymmetry
-    forces = row_forces(tables, point, slopes)
-    partners, half = np.zeros((len(forces), size)), np.zeros((size, size))
+    slope, asymmetry, bend = tables.shape_slope, tables.shape_asymmetry, point.bend
+    on_shapes, on_rows = cell_forces(tables, point, slopes)
+    partners, factors = np.zeros((len(on_rows), size)), np.zeros((len(on_rows), size))
     for b in range(bins):
         for slot in range(slots):
             cell, row = b * slots + slot, bin_rows[b] + slot
-            force = slopes.force[b] * slopes.counted[cell] * point.scale[cell]
             for i in range(cell_starts[cell], cell_starts[cell + 1]):
-                change = slope[i] + asymmetry[i] * point.bend[1, parameter[i]]
-                partners[row, parameter[i]] += force * change
+                change = slope[i] + asymmetry[i] * bend[1, parameter[i]]
+                partners[row, parameter[i]] += on_shapes[cell] * change
 
-    own = np.zeros(size)
-    for row in range(len(forces)):
+    # With s the factors' slopes and t the shapes', a row gives s·(force·s + t)ᵀ + t·sᵀ.
+    own, matrix = np.zeros(size), np.zeros((size, size))
+    for row in range(len(on_rows)):
         for i in range(row_starts[row], row_starts[row + 1]):
+            factors[row, link_parameter[i]] = links[0, i]
             own[link_parameter[i]] += 2 * links[0, i] * partners[row, link_parameter[i]]
-            partners[row, link_parameter[i]] += forces[row] / 2 * links[0, i]
+    add_gram(matrix, 1.0, partners, factors)
+    for row in range(len(on_rows)):
         for i in range(row_starts[row], row_starts[row + 1]):
-            at, factor = link_parameter[i], links[0, i]
-            for j in range(size):
-                half[at, j] += factor * partners[row, j]
+            partners[row, link_parameter[i]] += on_rows[row] * links[0, i]
+    add_gram(matrix, 1.0, factors, partners)
     for i in range(size):
-        half[i, i] = own[i]
-        for j in range(i + 1, size):
-            half[i, j] += half[j, i]
-    return half
+        matrix[i, i] = own[i]
+    return matrix

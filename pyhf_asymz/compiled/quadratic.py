@@ -9,7 +9,14 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.compiled.derivatives import Slopes
-from pyhf_asymz.compiled.linear import add_gram, hold, semidefinite_root, shifted_root, substitute
+from pyhf_asymz.compiled.linear import (
+    add_gram,
+    hold,
+    semidefinite_root,
+    set_row_products,
+    shifted_root,
+    substitute,
+)
 from pyhf_asymz.compiled.rates import Point
 from pyhf_asymz.compiled.tables import Fields
 from pyhf_asymz.compiled.twins import helper, record, twin_of
@@ -50,37 +57,55 @@ class Factors(NamedTuple):
 def quadratic(
     tables: Fields, point: Point, slopes: Slopes, damping: float, normals: Array, exact: bool
 ) -> Model:
-    (bins, locals_), size = slopes.local_jacobian.shape, tables.n_shared
-    own, of_bins, padding = slopes.stiffness, np.zeros(len(point.x)), np.empty(len(point.x))
-    for b in range(bins):
-        weight = slopes.weight[b]
-        for i in range(size):
-            of_bins[i] += weight * slopes.jacobian[b, i] * slopes.jacobian[b, i]
-        for g in range(locals_):
-            slope = slopes.local_jacobian[b, g]
-            of_bins[size + b * locals_ + g] = weight * slope * slope
-    diagonal = np.empty(len(point.x))
-    for i in range(len(diagonal)):
-        inverse = 1 / (1 + abs(point.x[i]))
-        needed = abs(slopes.gradient[i]) * inverse / LONGEST_FREE_FALL
-        padding[i] = max(needed - of_bins[i] - own[i], 0.0) + LEAST + damping * inverse * inverse
-        if exact:
-            scale = own[i] + of_bins[i]
-            padding[i] += FLAT * scale
-            diagonal[i] = max(own[i], inverse * inverse) + FLAT_IN_BIN_SPACE * scale
-        else:
-            diagonal[i] = max(own[i], FLAT_IN_BIN_SPACE * of_bins[i]) + padding[i]
+    of_bins, padding = scales(tables, point, slopes, damping)
+    if not exact:
+        nothing, none = np.empty((0, tables.n_shared)), np.empty((0, 0, 0))
+        diagonal = softened(tables, point, slopes, of_bins, padding)
+        return Model(exact, diagonal, Hessian(nothing, nothing, none))
+    x, own, metric = point.x, slopes.stiffness, np.empty(len(padding))
+    for i in range(len(metric)):
+        scale, unit = own[i] + of_bins[i], 1 + abs(x[i])
+        padding[i] += FLAT * scale
+        metric[i] = max(own[i], 1 / (unit * unit)) + FLAT_IN_BIN_SPACE * scale
+    blocks = hessian(tables, point, slopes)
+    _stiffen(blocks, padding, normals, metric)
+    return Model(exact, metric, blocks)
 
-    if exact:
-        blocks = hessian(tables, point, slopes)
-        _stiffen(blocks, padding, normals, diagonal)
-        return Model(exact, diagonal, blocks)
+
+@helper
+def scales(tables: Fields, point: Point, slopes: Slopes, damping: float) -> tuple[Array, Array]:
+    """The curvature that the bins give each parameter, and what is added for a finite step."""
+    jacobian, local, weight, x = slopes.jacobian, slopes.local_jacobian, slopes.weight, point.x
+    (bins, locals_), size, own, gradient = (
+        local.shape,
+        tables.n_shared,
+        slopes.stiffness,
+        slopes.gradient,
+    )
+    of_bins, padding = np.zeros(len(x)), np.empty(len(x))
+    for b in range(bins):
+        for i in range(size):
+            of_bins[i] += weight[b] * jacobian[b, i] * jacobian[b, i]
+        for g in range(locals_):
+            of_bins[size + b * locals_ + g] = weight[b] * local[b, g] * local[b, g]
+    for i in range(len(x)):
+        inverse = 1 / (1 + abs(x[i]))
+        needed = abs(gradient[i]) * inverse / LONGEST_FREE_FALL
+        padding[i] = max(needed - of_bins[i] - own[i], 0.0) + LEAST + damping * inverse * inverse
+    return of_bins, padding
+
+
+@helper
+def softened(tables: Fields, point: Point, slopes: Slopes, of_bins: Array, padding: Array) -> Array:
+    """Gauss-Newton's diagonal."""
+    own, diagonal = slopes.stiffness, np.empty(len(padding))
+    for i in range(len(diagonal)):
+        diagonal[i] = max(own[i], FLAT_IN_BIN_SPACE * of_bins[i]) + padding[i]
     if not tables.linear:
         curvature = own_curvature(tables, point, slopes)
-        for i in range(size):
+        for i in range(len(curvature)):
             diagonal[i] += max(curvature[i], -SOFTEST * own[i])
-    nothing = np.empty((0, size))
-    return Model(exact, diagonal, Hessian(nothing, nothing, np.empty((0, locals_, locals_))))
+    return diagonal
 
 
 @helper
@@ -104,27 +129,24 @@ def _stiffen(blocks: Hessian, padding: Array, normals: Array, metric: Array) -> 
 @twin_of(original.times)
 def times(tables: Fields, slopes: Slopes, model: Model, step: Array) -> Array:
     if not model.exact:
-        change = rate_change(tables, slopes, step)
+        change, weight, diagonal = rate_change(tables, slopes, step), slopes.weight, model.diagonal
         for b in range(len(change)):
-            change[b] *= slopes.weight[b]
+            change[b] *= weight[b]
         product = from_bins(tables, slopes, change)
         for i in range(len(step)):
-            product[i] += model.diagonal[i] * step[i]
+            product[i] += diagonal[i] * step[i]
         return product
     shared, cross, local = model.hessian
-    size, locals_, product = len(shared), local.shape[1], np.zeros(len(step))
+    size, locals_, product = len(shared), local.shape[1], np.empty(len(step))
+    # The lower triangle is 0, so these two count the diagonal twice.
+    upper, lower = project(shared, step), combine(step, shared)
+    from_local, to_local = combine(step[size:], cross), project(cross, step)
     for i in range(size):
-        product[i] += shared[i, i] * step[i]
-        for j in range(i + 1, size):
-            product[i] += shared[i, j] * step[j]
-            product[j] += shared[i, j] * step[i]
+        product[i] = upper[i] + lower[i] - shared[i, i] * step[i] + from_local[i]
     for at in range(len(cross)):
-        b, g = at // locals_, at % locals_
-        for i in range(size):
-            product[i] += cross[at, i] * step[size + at]
-            product[size + at] += cross[at, i] * step[i]
+        b, product[size + at] = at // locals_, to_local[at]
         for h in range(locals_):
-            product[size + at] += local[b, g, h] * step[size + b * locals_ + h]
+            product[size + at] += local[b, at % locals_, h] * step[size + b * locals_ + h]
     return product
 
 
@@ -132,37 +154,41 @@ def times(tables: Fields, slopes: Slopes, model: Model, step: Array) -> Array:
 def factorise(tables: Fields, slopes: Slopes, model: Model, free: Array) -> Factors:
     if model.exact:
         return _factorise_exact(model, free)
-    jacobian, local = slopes.jacobian, slopes.local_jacobian
-    (bins, locals_), size = local.shape, tables.n_shared
+    return factorise_cheaply(slopes, model.diagonal, free)
+
+
+@helper
+def factorise_cheaply(slopes: Slopes, diagonal: Array, free: Array) -> Factors:
+    jacobian, local, bare = slopes.jacobian, slopes.local_jacobian, slopes.weight
+    (bins, locals_), size = local.shape, jacobian.shape[1]
     inverse, weight, scaled = np.empty(len(free)), np.empty(bins), np.empty((bins, size))
     for i in range(len(free)):
-        inverse[i] = free[i] / model.diagonal[i]
+        inverse[i] = free[i] / diagonal[i]
     for b in range(bins):
         widening = 0.0
         for g in range(locals_):
             widening += inverse[size + b * locals_ + g] * local[b, g] * local[b, g]
-        weight[b] = slopes.weight[b] / (1 + slopes.weight[b] * widening)
+        weight[b] = bare[b] / (1 + bare[b] * widening)
 
     matrix = np.zeros((min(bins, size), min(bins, size)))
     if bins < size:
         for b in range(bins):
             for i in range(size):
                 scaled[b, i] = jacobian[b, i] * inverse[i]
-            for other in range(b + 1):
-                total = 0.0
-                for i in range(size):
-                    total += scaled[b, i] * jacobian[other, i]
-                matrix[other, b] = total * math.sqrt(weight[b] * weight[other]) + (other == b)
+        set_row_products(matrix, jacobian, scaled)
+        for b in range(bins):
+            for other in range(b, bins):
+                matrix[b, other] *= math.sqrt(weight[b] * weight[other])
+            matrix[b, b] += 1
     else:
         for b in range(bins):
             for i in range(size):
                 scaled[b, i] = jacobian[b, i] * weight[b]
         add_gram(matrix, 1.0, jacobian, scaled)
         for i in range(size):
-            matrix[i, i] += model.diagonal[i]
+            matrix[i, i] += diagonal[i]
         hold(matrix, free)
-    unused = model.hessian
-    return Factors(inverse, semidefinite_root(matrix), 0.0, weight, unused.local, unused.cross)
+    return Factors(inverse, semidefinite_root(matrix), 0.0, weight, np.empty((0, 0, 0)), scaled)
 
 
 @helper
@@ -197,8 +223,13 @@ def _factorise_exact(model: Model, free: Array) -> Factors:
 def answer(tables: Fields, slopes: Slopes, model: Model, factors: Factors, force: Array) -> Array:
     if model.exact:
         return _answer_exactly(factors, force)
+    return answer_cheaply(slopes, factors, force)
+
+
+@helper
+def answer_cheaply(slopes: Slopes, factors: Factors, force: Array) -> Array:
     jacobian, local, inverse = slopes.jacobian, slopes.local_jacobian, factors.inverse
-    (bins, locals_), size, weight = local.shape, tables.n_shared, factors.weight
+    (bins, locals_), size, weight = local.shape, jacobian.shape[1], factors.weight
     shift = np.zeros(bins)
     for b in range(bins):
         for g in range(locals_):

@@ -12,6 +12,7 @@ from pyhf_asymz.compiled.tables import Fields
 from pyhf_asymz.compiled.twins import helper, record, twin_of
 from pyhf_asymz.likelihood import core
 from pyhf_asymz.likelihood.core import NO_RATE, ZERO, Data
+from pyhf_asymz.likelihood.floors import Floors
 
 
 @record
@@ -43,7 +44,7 @@ def _step(code: int, x: float) -> tuple[float, float, float]:
 
 
 @helper
-def _bends(tables: Fields, x: Array) -> Array:
+def bends(tables: Fields, x: Array) -> Array:
     size, code, kappa = tables.n_shared, tables.bend_code, tables.kappa
     bend = np.empty((3, size))
     for i in range(size if code == 0 else 0):
@@ -72,42 +73,37 @@ def at_links(tables: Fields, x: Array) -> Array:
 
 @helper
 def _row_factors(tables: Fields, x: Array, bend: Array) -> Array:
-    c, limit, up, down = tables.polynomial, tables.limit, tables.up, tables.down
-    starts, parameter, bent = tables.row_starts, tables.link_parameter, tables.bent
+    c, starts, parameter = tables.factors, tables.row_starts, tables.link_parameter
     exponents = at_links(tables, x)
     factors = np.empty(len(exponents))
     for i in range(len(factors)):
         a = exponents[i]
         high = c[3, i] + a * (c[4, i] + a * (c[5, i] + a * c[6, i]))
         value = c[0, i] + a * (c[1, i] + a * (c[2, i] + a * high))
-        rise, fall, beyond = up[i] * a, down[i] * a, abs(a) > limit[i]
+        rise, fall, beyond = c[8, i] * a, c[9, i] * a, abs(a) > c[7, i]
         factors[i] = 1.0 if beyond else value
         exponents[i] = (rise if a > 0 else fall) if beyond else 0.0
-    for i in range(len(bent)):
-        factors[i] += bent[i] * bend[0, parameter[i]]
+    for i in range(len(factors) * tables.has_bent_factors):
+        factors[i] += c[10, i] * bend[0, parameter[i]]
 
     rows = np.empty(len(starts) - 1)
     for row in range(len(rows)):
         product, exponent = 1.0, 0.0
         for i in range(starts[row], starts[row + 1]):
-            product *= factors[i] if factors[i] != 0 else ZERO
+            product *= nonzero(factors[i])
             exponent += exponents[i]
         rows[row] = product * math.exp(exponent) if exponent != 0 else product
     return rows
 
 
 @helper
-def gamma_at(x: Array, position: int) -> float:
-    return x[position] if x[position] != 0 else ZERO
+def nonzero(factor: float) -> float:
+    return factor if factor != 0 else ZERO
 
 
 @helper
-def sign_of(tables: Fields, x: Array, corner: int) -> float:
-    return (
-        -1.0
-        if tables.floors.poi >= 0 and x[tables.floors.poi] < 0 and tables.floors.signed[corner]
-        else 1.0
-    )
+def is_deficit(floors: Floors, x: Array) -> bool:
+    return floors.poi >= 0 and bool(x[floors.poi] < 0)
 
 
 @twin_of(core.evaluate)
@@ -115,8 +111,8 @@ def evaluate(tables: Fields, x: Array) -> Point:
     nominal, carries, bin_rows = tables.nominal, tables.carries, tables.bin_rows
     starts, parameter = tables.cell_starts, tables.shape_parameter
     slope, asymmetry = tables.shape_slope, tables.shape_asymmetry
-    bins, locals_, slots = carries.shape
-    bend = _bends(tables, x)
+    (bins, locals_, slots), size = carries.shape, tables.n_shared
+    bend = bends(tables, x)
     rows = _row_factors(tables, x, bend)
 
     scale, yields = np.empty(bins * slots), np.empty(bins * slots)
@@ -127,26 +123,35 @@ def evaluate(tables: Fields, x: Array) -> Point:
                 shift += slope[i] * x[parameter[i]] + asymmetry[i] * bend[0, parameter[i]]
             for g in range(locals_):
                 if carries[b, g, slot]:
-                    factor *= gamma_at(x, tables.n_shared + b * locals_ + g)
+                    factor *= nonzero(x[size + b * locals_ + g])
             scale[cell], yields[cell] = factor, (nominal[b, slot] + shift) * factor
 
-    cells, floors, floor_bins = tables.floors.cells, tables.floors.cell_floors, tables.floors.bins
-    levels, floored, rates = np.empty(len(cells) + len(floor_bins)), yields.copy(), np.zeros(bins)
+    rates, levels = sum_above_floors(tables.floors, x, yields, bins)
+    return Point(x, rates, levels, scale, yields, bend)
+
+
+@helper
+def sum_above_floors(floors: Floors, x: Array, yields: Array, bins: int) -> tuple[Array, Array]:
+    cells, slots, deficit = floors.cells, len(yields) // bins, is_deficit(floors, x)
+    levels, floored, rates = np.empty(len(cells) + len(floors.bins)), yields.copy(), np.zeros(bins)
     for corner in range(len(cells)):
-        levels[corner] = yields[cells[corner]] * sign_of(tables, x, corner) - floors[corner]
+        sign = -1.0 if deficit and floors.signed[corner] else 1.0
+        levels[corner] = sign * yields[cells[corner]] - floors.cell_floors[corner]
         if levels[corner] < 0:
-            floored[cells[corner]] = floors[corner]
+            floored[cells[corner]] = floors.cell_floors[corner]
     for b in range(bins):
-        for slot in range(slots):
-            rates[b] += floored[b * slots + slot]
-    for i in range(len(floor_bins)):
-        levels[len(cells) + i] = rates[floor_bins[i]] - tables.floors.bin_floor
+        total = 0.0
+        for cell in range(b * slots, (b + 1) * slots):
+            total += floored[cell]
+        rates[b] = total
+    for i in range(len(floors.bins)):
+        levels[len(cells) + i] = rates[floors.bins[i]] - floors.bin_floor
         if levels[len(cells) + i] < 0:
-            rates[floor_bins[i]] = tables.floors.bin_floor
+            rates[floors.bins[i]] = floors.bin_floor
     for b in range(bins):
         if abs(rates[b]) < NO_RATE:
             rates[b] = 0.0
-    return Point(x, rates, levels, scale, yields, bend)
+    return rates, levels
 
 
 @helper

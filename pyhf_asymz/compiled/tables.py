@@ -25,8 +25,9 @@ class Constraints(NamedTuple):
 class Fields(NamedTuple):
     """Links of row r are those from `row_starts[r]` to `row_starts[r + 1]`; likewise for cells.
 
-    A row's factor is a polynomial in its parameter up to `limit` and an exponential beyond it,
-    plus `bent` times the bend. That covers a normsys with any response, and a plain factor.
+    A column of `factors` describes a link's factor. It is a polynomial in the parameter (rows 0
+    to 6) up to a limit (7), and beyond that an exponential with a rate above and below 0 (8, 9),
+    plus a multiple (10) of the bend. That covers a normsys with any response, and a plain factor.
     """
 
     n_shared: int
@@ -35,11 +36,8 @@ class Fields(NamedTuple):
     carries: Array
     row_starts: Array
     link_parameter: Array
-    polynomial: Array
-    limit: Array
-    up: Array
-    down: Array
-    bent: Array
+    factors: Array
+    has_bent_factors: bool
     cell_starts: Array
     shape_parameter: Array
     shape_slope: Array
@@ -62,6 +60,13 @@ _Tables = record(Fields)
 @entry_point
 def _held(fields: Any) -> Any:
     return _Tables(*fields)
+
+
+def plain(array: Array) -> Array:
+    """Any other layout, or a read-only array, would be compiled anew."""
+    return (
+        array if array.flags.carray and array.dtype == float else np.array(array, float, order="C")
+    )
 
 
 def tables_of(likelihood: Likelihood) -> Any:
@@ -104,11 +109,8 @@ def _fields(likelihood: Likelihood) -> Fields:
         layout.carries,
         row_starts,
         links.parameter[by_row].astype(np.uint32),
-        factors[:7],
-        factors[7],
-        factors[8],
-        factors[9],
-        factors[10, : 0 if response.exponential else None],
+        factors,
+        not response.exponential,
         cell_starts,
         (shapes.parameter[by_cell] + layout.shaping.start).astype(np.uint32),
         shapes.data[0][by_cell],
@@ -127,7 +129,6 @@ def _fields(likelihood: Likelihood) -> Fields:
 
 
 def _factor_table(likelihood: Likelihood) -> Array:
-    """By link: the seven coefficients, and then the limit, up, down and bent."""
     layout = likelihood.layout
     table, source = np.zeros((11, len(layout.row_links))), layout.norm_factors
     table[1], table[7] = 1.0, np.inf

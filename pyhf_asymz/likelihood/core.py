@@ -23,7 +23,7 @@ from pyhf_asymz.workspace.parameters import Parameters
 ZERO = 2.0**-400
 NO_RATE = 1e20 * ZERO
 # In events: a fit that rests on a corner is at least this close to it.
-_ON_FLOOR = 1e-7
+ON_FLOOR = 1e-7
 _CHUNK_ELEMENTS = 600_000
 
 
@@ -50,6 +50,15 @@ class Point(NamedTuple):
     row_factors: Array
     gammas: Array
     bend: Array  # by (order, histosys parameter)
+
+
+class Survey(NamedTuple):
+    """For each of some points."""
+
+    rates: Array
+    unfloored_rates: Array
+    lowest_level: Array  # among the corners
+    row_yields: Array  # before any floor
 
 
 class Likelihood:
@@ -129,16 +138,7 @@ class Likelihood:
         """Whether each point has a cell or a bin on or below its floor."""
         if not self.floors.size:
             return np.zeros(len(x), bool)
-        points = [self._yields_and_levels(x[at]) for at in self.chunks(len(x))]
-        return np.concatenate([levels.min(1) < _ON_FLOOR for _, levels in points])
-
-    def row_yields(self, x: Array) -> Array:
-        """The total of each row, before any floor."""
-        return self.layout.sum_by_row(self._yields_and_levels(x)[0])
-
-    def _yields_and_levels(self, x: Array) -> tuple[Array, Array]:
-        point = evaluate(self, x, 1)
-        return point.yields, point.levels
+        return self.survey(x).lowest_level < ON_FLOOR
 
     def gather(self, values: Array) -> Array:
         """This likelihood's vector, from the values of all the model's parameters."""
@@ -154,17 +154,29 @@ class Likelihood:
         size = max(1, _CHUNK_ELEMENTS // (self.layout.footprint + self.layout.n_shared**2 // 4))
         return [slice(first, first + size) for first in range(0, batch, size)]
 
-    @property
-    def compilable(self) -> bool:
-        """Whether the compiled kernels cover this likelihood, and beat BLAS on it."""
+    def kernels(self) -> Any:
+        """The compiled kernels if they are in use, cover this likelihood and beat BLAS on it."""
         few = self.layout.n_shared <= acceleration.MOST_SHARED_PARAMETERS
-        return few and self.constraints.precision is None
+        return acceleration.kernels() if few and self.constraints.precision is None else None
+
+    def survey(self, x: Array) -> Survey:
+        """What can be said of many points without derivatives."""
+        if compiled := self.kernels():
+            return Survey(*compiled.survey(self, x))
+        pieces = []
+        for at in self.chunks(len(x)):
+            point = evaluate(self, x[at], 1)
+            lowest, unfloored = point.levels.min(1, initial=np.inf), point.rates
+            if self._unfloored and lowest.min() < 0:
+                unfloored = _sum_above_floors(self._unfloored, point.x, point.yields)[0]
+            pieces.append((point.rates, unfloored, lowest, self.layout.sum_by_row(point.yields)))
+        return Survey(
+            *(pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True)))
+        )
 
     def rates(self, x: Array) -> Array:
         """The expected counts."""
-        if self.compilable and (compiled := acceleration.kernels()):
-            return compiled.rates(self, x)
-        return np.concatenate([evaluate(self, x[at], 1).rates for at in self.chunks(len(x))])
+        return self.survey(x).rates
 
     def value(self, x: Array, data: Data) -> Array:
         """The deviance plus the penalties; ∞ where a rate is impossible."""

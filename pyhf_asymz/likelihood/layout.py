@@ -152,6 +152,7 @@ class Layout:
     def _place_row_links(self, rows: Array, columns: Array) -> None:
         """The normsys uses come first in `row_links`, and the plain factors after them."""
         self.row_links = Links(rows, columns)
+        self.norm_links = rows[: self.n_norms], columns[: self.n_norms]
         self.link_position = rows * self.n_scaling + columns
 
     @cached_property

@@ -97,7 +97,7 @@ def _descend(
     likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal
 ) -> tuple[Array, Array, Array, Array]:
     """Each fit's end point, value, held corners and status."""
-    if likelihood.compilable and (compiled := acceleration.kernels()):
+    if compiled := likelihood.kernels():
         return compiled.descend(likelihood, problem, starts, goal)
     acceleration.count_work(len(starts), likelihood.layout.footprint)
     pieces = []

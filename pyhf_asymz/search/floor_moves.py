@@ -14,10 +14,13 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
 from pyhf_asymz.likelihood.corners import corner_normals, corner_prices
 from pyhf_asymz.likelihood.derivatives import differentiate
+from pyhf_asymz.search.estimates import shape_steps
 from pyhf_asymz.search.neighbourhood import Moves, Neighbourhood
 
 _MOST_CELLS, _PARAMETERS_PER_CELL = 16, 3
 _MOST_IN_PROOF = 300
+# The estimate of a move's curvature may be too high by this much.
+_DOUBT = 0.1
 # In σ of its histosys, and as a share of the statistical error of its bin.
 _NEAR, _DECISIVE = 1.5, 0.25
 # In σ beyond the corner.
@@ -61,10 +64,15 @@ def stays_convex(likelihood: Likelihood, data: Data, x: Array, value: float) -> 
 def has_decisive_floors(around: Neighbourhood) -> bool:
     """Whether a cell is near its floor, and moves by enough to turn its bin's force around.
 
-    Forces then say little about what lies beyond the corner. This is the rule at low counts.
+    Forces then say little about what lies beyond the corner, if the counts are whole numbers
+    that scatter. Asimov data pull gently and all one way.
     """
+    if (around.data.counts % 1).any():
+        return False
     at, cells = around.at, around.likelihood.floors.cells
-    spread = np.sqrt(around.likelihood.shape_variances[cells]) * np.abs(at.bare_scale.ravel()[cells])
+    spread = np.sqrt(around.likelihood.shape_variances[cells]) * np.abs(
+        at.bare_scale.ravel()[cells]
+    )
     noise = np.sqrt(1 + around.data.counts[0, cells // around.layout.n_slots])
     near = np.abs(at.levels[: len(cells)]) < min(_NEAR, 2 * around.reach) * spread
     return bool((near & (spread > _DECISIVE * noise)).any())
@@ -104,7 +112,8 @@ def across_floors(around: Neighbourhood, limit: float) -> list[Moves]:
     place[cells] = np.arange(len(cells))
     own = links[place[links.target] >= 0]
     at_cell, parameter = place[own.target], layout.shaping.start + own.parameter
-    steps = around.shape_steps(around.x[around.shared] + [[-1.0], [1.0]])[..., parameter]
+    targets = around.x[around.shared] + [[-1.0], [1.0]]
+    steps = shape_steps(around.likelihood, around.x, targets)[..., parameter]
     progress = np.zeros((2, len(cells), layout.n_shared))
     progress[:, at_cell, parameter] = own.data[0] * steps[0] + own.data[1] * steps[1]
     progress *= (np.where(levels < 0, 1, -1) * at.bare_scale.ravel()[cells])[:, None] * around.alpha
@@ -118,7 +127,13 @@ def across_floors(around: Neighbourhood, limit: float) -> list[Moves]:
     speed = speed[kind, cell, None]
     directions = np.where(progress[1] >= progress[0], 1, -1)[cell] * weights[kind, cell] / speed
     distances = np.abs(levels[cell, None]) / speed + around.unit * _OVERSHOOTS
-    x = np.tile(around.x, (distances.size, 1))
-    x[:, around.shared] += (directions[:, None] * distances[..., None]).reshape(-1, layout.n_shared)
-    lines = np.repeat(np.arange(len(cell)), len(_OVERSHOOTS))
-    return [Moves(x, lines, 1 - soft[chosen][cell][lines])]
+
+    # What all these cells gain on each move, if their levels are linear, rules out most moves.
+    ways = np.stack([np.maximum(-directions, 0), np.maximum(directions, 0)])
+    rates = (ways @ progress.swapaxes(1, 2)).sum(0)
+    beyond = np.maximum(distances[..., None] * rates[:, None] - np.abs(levels), 0)
+    curvature = 1 + beyond @ prices[chosen] / distances**2
+    line, step = np.nonzero(curvature < limit + _DOUBT)
+    x = np.tile(around.x, (len(line), 1))
+    x[:, around.shared] += directions[line] * distances[line, step, None]
+    return [Moves(x, line, curvature[line, step])]

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, add_at
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.search.estimates import pull_balances, steepest_lines
 from pyhf_asymz.search.floor_moves import across_floors
-from pyhf_asymz.search.neighbourhood import ENDS, Moves, Neighbourhood
+from pyhf_asymz.search.neighbourhood import Moves, Neighbourhood
 
 _PULLS = np.array([0.3, 0.6, 1.0, 1.4, 1.9, 2.5, 3.2, 4.0, 5.0])
+_MIRRORS = np.array([[-1.0], [-3.0]])
 _ALONG_LINE = np.linspace(0, 1, 40)[:, None]
 # How much of the wanted change one sample is asked to supply.
 _FILLS = np.array([0.1, 0.3, 1.0])
@@ -26,14 +28,14 @@ def promising_moves(around: Neighbourhood, limit: float, most: int) -> Moves:
         *_of_samples(around, limit),
         *across_floors(around, limit),
     ]
-    return _best_of_each_line(around, _merged(kinds), limit, most)
+    return _best_of_each_line(around, _merged(kinds, len(around.x)), limit, most)
 
 
 def wide_moves(around: Neighbourhood, most: int) -> Array:
     """For rough terrain: the best of each kind however stiff, and the best of their pairs."""
     singles = _best_of_each_line(around, _single_pulls(around, _WIDE), _WIDE, most // 2).x
     kinds = [*_of_samples(around, np.inf), *across_floors(around, _WIDE)]
-    samples = _best_of_each_line(around, _merged(kinds), _WIDE, most).x
+    samples = _best_of_each_line(around, _merged(kinds, len(around.x)), _WIDE, most).x
     steps = np.concatenate([singles[: most // 4], samples[: most // 2]]) - around.x
     one, other = np.triu_indices(len(steps), 1)
     x = around.x + np.concatenate([share * (steps[one] + steps[other]) for share in (0.6, 0.9)])
@@ -42,7 +44,9 @@ def wide_moves(around: Neighbourhood, most: int) -> Array:
     return np.concatenate([singles, samples, pairs])
 
 
-def _merged(kinds: list[Moves]) -> Moves:
+def _merged(kinds: list[Moves], size: int) -> Moves:
+    if len(kinds := [kind for kind in kinds if len(kind.x)]) < 2:
+        return kinds[0] if kinds else Moves(np.empty((0, size)), np.empty(0, int), np.empty(0))
     kinds = [kind._replace(line=kind.line * len(kinds) + at) for at, kind in enumerate(kinds)]
     return Moves(*map(np.concatenate, zip(*kinds, strict=True)))
 
@@ -68,23 +72,14 @@ def _softest(curvature: Array, allowed: Array, limit: float) -> tuple[Array, ...
 def _single_pulls(around: Neighbourhood, limit: float) -> Moves:
     """One parameter alone: a huge normsys past its flat middle, a one-sided one across 0."""
     pulls = around.unit * _PULLS[: np.searchsorted(_PULLS, around.reach / around.unit) + 1]
-    grid = np.concatenate([-pulls, [0.0], pulls])[:, None]
+    grid = np.concatenate([-pulls, [0.0], pulls])
     # A kink can have a minimum on each side however close, so also try the mirror images.
     alpha = around.x[around.shared]
-    mirrors = np.array([-alpha, -3 * alpha])
-    shortest = around.unit * np.append([2e-3, 2e-3], np.full(len(grid), 0.2))[:, None]
-    targets = np.vstack([mirrors, np.broadcast_to(grid, (len(grid), len(alpha)))])
-    step, bend = around.shape_steps(targets)
-    ratios = np.vstack([around.norm_ratios(mirrors), around.norm_ratios(grid)])
-    slope, asymmetry = around.shape_sums(around.at.force)
-    balance = step * (slope.sum(0) + around.at.penalty_slope + step) + bend * asymmetry.sum(0)
-    # A normsys also multiplies what its parameter's histosys adds to the same row.
-    rows, columns = around.norm_rows, around.norm_parameters
-    forces = around.row_sums(around.at.force)[rows], slope[rows, columns], asymmetry[rows, columns]
-    plain, sloped, bent = (add_at(columns, force * (ratios - 1), len(alpha)) for force in forces)
-    balance += plain + step * sloped + bend * bent
-
-    curvature = balance / step**2
+    mirrors = _MIRRORS * alpha
+    targets = np.concatenate([mirrors, grid[:, None].repeat(len(alpha), 1)])
+    step, shortest = targets - alpha, np.full((len(targets), 1), 0.2 * around.unit)
+    shortest[: len(mirrors)] /= 100
+    curvature = pull_balances(around.likelihood, around.at, mirrors, grid) / (step * step)
     target, parameter = _softest(curvature, (np.abs(step) > shortest) & around.alpha, limit)
     x = np.tile(around.x, (len(target), 1))
     x[np.arange(len(x)), parameter] = targets[target, parameter]
@@ -101,7 +96,9 @@ def _of_samples(around: Neighbourhood, limit: float, among: Array | bool = True)
     for sign in (1, -1):
         weights = np.maximum(-sign * around.at.force, 0)
         goal = sign * around.segment_sums(weights * wanted) / around.row_sums(weights)
-        lines = _SampleLines(around, weights, among & (goal > (sign < 0)), sign)
+        if not (chosen := among & (goal > (sign < 0))).any():
+            continue
+        lines = _SampleLines(around, weights, chosen, sign)
         moves.append(lines.moves(goal[lines.rows], 1.0, limit))
         if sign > 0 and around.layout.n_local:
             moves.append(_with_loose_gammas(around, lines, goal[lines.rows], limit))
@@ -110,7 +107,8 @@ def _of_samples(around: Neighbourhood, limit: float, among: Array | bool = True)
 
 def sample_moves(around: Neighbourhood, rows: Array, limit: float, most: int) -> Moves:
     """The promising moves of these rows alone."""
-    return _best_of_each_line(around, _merged(_of_samples(around, limit, rows)), limit, most)
+    moves = _merged(_of_samples(around, limit, rows), len(around.x))
+    return _best_of_each_line(around, moves, limit, most)
 
 
 def inflations(around: Neighbourhood) -> Array:
@@ -130,20 +128,10 @@ class _SampleLines:
         worth = around.row_sums(weights)
         self.rows = rows = np.flatnonzero(chosen & (worth > 0))
         self.worth = worth[rows]
-
-        # Per unit of α towards -1 and +1: the relative shift, and the factor's logarithm.
-        step, bend = around.shape_steps(ENDS)[:, :, None]
-        slope, asymmetry = around.shape_sums(weights)[:, rows] / worth[rows, None]
-        per_unit = around.alpha / np.maximum(np.abs(step), 0.5)
-        shift = (step * slope + bend * asymmetry) * per_unit
-        log_ratio = around.log_ratios_at_ends[:, rows] * per_unit
-
-        benefit = log_ratio + np.where(sign * shift > 0, np.log1p(np.abs(shift)), sign * shift)
-        up = benefit[1] >= benefit[0]
-        size = np.maximum(np.maximum(*benefit), 0)
-        size /= np.sqrt((size**2).sum(1, keepdims=True)) + 1e-300
-        self.direction = np.where(up, size, -size)
-        shift, log_ratio = ((np.where(up, v[1], v[0]) * size).sum(1) for v in (shift, log_ratio))
+        found = np.empty((0, around.layout.n_shared)), np.empty(0), np.empty(0)
+        if rows.size:
+            found = steepest_lines(around.likelihood, around.at, around.alpha, weights, rows, sign)
+        self.direction, shift, log_ratio = found
         self.distance = 0.2 * around.unit + 1.3 * around.reach * _ALONG_LINE
         self.growth = (1 + shift * self.distance) * np.exp(log_ratio * self.distance)
 

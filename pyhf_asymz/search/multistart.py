@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.likelihood.core import Data, Likelihood
+from pyhf_asymz.likelihood.core import ON_FLOOR, Data, Likelihood
+from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits, minimise
 from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.search.feasible import feasible_start
@@ -105,13 +106,12 @@ def without_floors(
     if plain is likelihood:
         return floored
 
-    def change(x: Array) -> Array:
-        return np.nan_to_num(np.abs(plain.value(x, data) - likelihood.value(x, data)), nan=0.0)
-
     with one_thread(), np.errstate(all="ignore"):
-        restarts = np.concatenate([floored.x[:0], *floored.restarts])
-        restarts = restarts[change(restarts) > _NEGLIGIBLE] if len(restarts) else restarts
-        touching = likelihood.touches_floors(floored.x)
+        points = np.concatenate([floored.x, *floored.restarts])
+        survey, count = likelihood.survey(points), len(floored.x)
+        touching = survey.lowest_level[:count] < ON_FLOOR
+        change = deviance(data.counts, survey.rates) - deviance(data.counts, survey.unfloored_rates)
+        restarts = points[count:][np.abs(change[count:].sum(1)) > _NEGLIGIBLE]
         if not (len(restarts) or touching.any()):
             return floored
         state = _Search(plain, data, start, bounds, search)
@@ -120,7 +120,8 @@ def without_floors(
         if len(state.value) and search != "off":
             state.restart(restarts)
             if state.value[0] < floored.value[0] - _NEGLIGIBLE:
-                state.explore()
+                # The ground without a floor has been searched, so only the new minima are left.
+                state.explore_lowest()
         return state.outcome(floored.first, state.is_proven())
 
 
@@ -207,7 +208,7 @@ class _Search:
             return False
         starts = moves.x
         # A sample that the fit has all but removed shows from the start only what it could do.
-        before, after = self.likelihood.row_yields(np.array([self.start, self.x[0]]))
+        before, after = self.likelihood.survey(np.array([self.start, self.x[0]])).row_yields
         if (suppressed := (after < _SUPPRESSED * before) & (before > 0)).any():
             origin = self._around(self.start)
             hidden = sample_moves(origin, suppressed, _CONVEX_ENOUGH, effort.restarts)
@@ -216,6 +217,12 @@ class _Search:
             starts = np.concatenate([starts, hidden.x])
         self.restart(np.concatenate([starts, self._along_strength(self.start[None])]))
         return len(self.value) == 1
+
+    def explore_lowest(self) -> None:
+        """Restart from the moves off the lowest minimum, for as long as that finds a lower one."""
+        while (lowest := float(self.value[0])) not in self.explored:
+            self.explored.add(lowest)
+            self.restart(wide_moves(self._around(self.x[0]), self.effort.restarts))
 
     def explore(self) -> None:
         """Restart widely, until the lowest minima have all been explored."""

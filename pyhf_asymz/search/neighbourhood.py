@@ -12,17 +12,14 @@ over |Δα|². It is at least 1 in a convex bowl, and 0 or less at an equally go
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, add_at
+from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.fit import Bounds
-from pyhf_asymz.search.linear_response import linear_response
-
-ENDS = np.array([[-1.0], [1.0]])
+from pyhf_asymz.search.estimates import linear_response
 
 
 class Moves(NamedTuple):
@@ -52,8 +49,6 @@ class Neighbourhood:
         self.shared = slice(layout.n_shared)
         self.alpha = (likelihood.constraints.alpha & (lower < upper))[self.shared]
         self.at = linear_response(likelihood, data, x, (lower < x) & (x < upper))
-        self.norm_rows = layout.row_links.target[: layout.n_norms]
-        self.norm_parameters = layout.row_links.parameter[: layout.n_norms]
 
     def wanted_change(self) -> Array:
         """The change of each rate that would help most, once all the parameters have adapted."""
@@ -70,41 +65,6 @@ class Neighbourhood:
         """For each row, the sum of a value per bin over the row's bins."""
         return np.repeat(np.add.reduceat(values, self.layout.segment_starts), self.layout.n_slots)
 
-    def shape_sums(self, weights: Array) -> Array:
-        """Each histosys' S and A, summed with a weight per bin, by (row, parameter)."""
-        layout, links = self.layout, self.layout.shape_links
-        cells = (weights[:, None] * self.at.scale).ravel()[links.target]
-        size = layout.n_rows * layout.n_shared
-        sums = add_at(layout.shape_position, cells * np.array(links.data), size)
-        return sums.reshape(2, layout.n_rows, layout.n_shared)
-
-    def shape_steps(self, targets: Array) -> Array:
-        """The change of α and of its bend on the way to targets by (target, parameter)."""
-        alpha, bend = self.x[self.shared], self.layout.response.bend
-        return np.array([targets - alpha, bend(targets)[:, 0] - bend(alpha[None])[:, 0]])
-
-    @cached_property
-    def _norm_factors(self) -> Array:
-        factors = self.layout.norm_factors(self.x[None, self.norm_parameters], 1)[0, 0]
-        return np.where(factors == 0, np.inf, factors)
-
-    def norm_ratios(self, targets: Array) -> Array:
-        """Each normsys factor at each target over its present value, by (target, use)."""
-        factors = self.layout.norm_factors
-        if targets.shape[1] == 1:
-            values = factors.on_grid(targets[:, 0])
-        else:
-            values = factors(targets.take(self.norm_parameters, 1), 1)[:, 0]
-        return values / self._norm_factors
-
-    @cached_property
-    def log_ratios_at_ends(self) -> Array:
-        """The logarithms of those ratios at α = -1 and +1, by (end, row, parameter)."""
-        logs = np.zeros((2, self.layout.n_rows, self.layout.n_shared))
-        ratios = np.maximum(self.norm_ratios(ENDS), 1e-3)
-        logs[:, self.norm_rows, self.norm_parameters] = np.log(ratios)
-        return logs
-
     def rated(self, moves: Moves) -> tuple[Moves, Array]:
         """The moves with their true curvature, and the other parameters' answer to each.
 
@@ -114,7 +74,8 @@ class Neighbourhood:
         at, likelihood = self.at, self.likelihood
         x = np.minimum(np.maximum(moves.x, self.bounds[0]), self.bounds[1])
         way = (x - self.x)[:, self.shared]
-        penalties = likelihood.constraints.penalty(np.vstack([x, self.x]), self.data.centres)
+        points = np.concatenate([x, self.x[None]])
+        penalties = likelihood.constraints.penalty(points, self.data.centres)
         cost = penalties[:-1] - penalties[-1] + 2 * way @ (at.drift[self.shared] * self.alpha)
         distance = (way * way).sum(1)
         distance[distance <= (1e-3 * self.unit) ** 2] = np.nan
@@ -124,9 +85,10 @@ class Neighbourhood:
             misfit = np.maximum((change * (change + answer @ at.jacobian.T)) @ at.weight, 0) / 2
             return (cost + change @ at.force + misfit) / distance, answer
 
-        rating, answer = curvature(likelihood.rates(x) - at.rates)
-        if likelihood.unfloored is not likelihood:
-            rates = likelihood.unfloored.rates(np.vstack([x, self.x]))
+        survey = likelihood.survey(points)
+        rating, answer = curvature(survey.rates[:-1] - at.rates)
+        if survey.lowest_level.min() < 0:
+            rates = survey.unfloored_rates
             rating = np.fmin(rating, curvature(rates[:-1] - rates[-1])[0])
         return Moves(x, moves.line, np.where(np.isnan(rating), np.inf, rating)), answer
 

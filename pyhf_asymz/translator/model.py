@@ -76,20 +76,29 @@ class Model:
 
     def signal_and_background(self, truth: Array) -> tuple[Array, Array]:
         """What the POI adds at the true point, and what is there without it."""
+        return self.expectations(truth)[:2]
+
+    def expectations(self, truth: Array) -> tuple[Array, Array, bool]:
+        """The same, and whether any yield is negative before the floors."""
         terms, null = self.terms, self.at_strength(0, truth)
         with np.errstate(all="ignore"):
             without, within = terms.yields(null), terms.yields(truth)
-            if self.is_floored and terms.has_floor is not None:
+            any_negative = bool(min(without.min(), within.min()) < 0)
+            if self.is_floored and any_negative and terms.has_floor is not None:
                 lowest = np.where(terms.has_floor, 0.0, -np.inf)
                 without, within = np.maximum(without, lowest), np.maximum(within, lowest)
             # Cell by cell, a tiny signal is not lost in the rounding of a large background.
             signal = np.bincount(terms.cell_bin, within - without)
             background = np.bincount(terms.cell_bin, without)
-            negative = self.is_floored and min(background.min(), (signal + background).min()) < 0
+            negative = (
+                self.is_floored
+                and any_negative
+                and min(background.min(), (signal + background).min()) < 0
+            )
         if terms.clipped or negative:
             background = self.rates(null)
             signal = self.rates(truth) - background
-        return signal, background
+        return signal, background, any_negative
 
     @cached_property
     def _absorbed(self) -> Array:

@@ -39,10 +39,11 @@ class Asimov(NamedTuple):
     truth: Array
     signal: Array
     background: Array
+    any_negative: bool  # among the yields, before any floor
 
     @classmethod
     def of(cls, model: Model, truth: Array) -> Asimov:
-        asimov = cls(truth, *model.signal_and_background(truth))
+        asimov = cls(truth, *model.expectations(truth))
         if (counts := asimov.signal + asimov.background).min() < 0:
             bins = np.flatnonzero(counts < 0)
             fault = f"expects {counts[bins[0]]:.3g} events, and a count cannot be negative"
@@ -63,11 +64,21 @@ class NullFit:
     """
 
     model: Model
-    truth: Array
-    signal: Array
-    background: Array
+    asimov: Asimov
     parts: list[PartFit]
     free: Minima | None = None
+
+    @property
+    def truth(self) -> Array:
+        return self.asimov.truth
+
+    @property
+    def signal(self) -> Array:
+        return self.asimov.signal
+
+    @property
+    def background(self) -> Array:
+        return self.asimov.background
 
     @property
     def poi_penalty(self) -> float:
@@ -109,7 +120,7 @@ class NullFit:
         return free and all(minima.proven for _, minima in self.searches)
 
     def data(self, part: Part) -> Data:
-        return Asimov(self.truth, self.signal, self.background).data(part)
+        return self.asimov.data(part)
 
     def minima(self, most: int) -> Array:
         """The parameter values of the lowest few minima, this fit's first."""
@@ -132,18 +143,17 @@ def fit_null(
     asimov, starts = Asimov.of(model, truth), np.array([*[truth] * from_truth, *hints])
     if _is_rewarded(model, asimov):
         fits = [_fit_part(model, part, asimov, starts, search) for part in model.parts]
-        return _with_free_fit(NullFit(model, *asimov, fits), search)
+        return _with_free_fit(NullFit(model, asimov, fits), search)
     parts = (part for part in model.parts if asimov.signal[part.bins].any())
-    return NullFit(model, *asimov, [_fit_part(model, p, asimov, starts, search) for p in parts])
+    return NullFit(model, asimov, [_fit_part(model, p, asimov, starts, search) for p in parts])
 
 
 def fit_null_after(floored: NullFit, truth: Array, search: str) -> NullFit:
     """The fit of pyhf's likelihood, which repeats only what met a floor in the floored one."""
-    model = floored.model.unfloored
-    asimov = Asimov.of(model, truth)
-    same_data = all(
-        map(np.array_equal, asimov, (floored.truth, floored.signal, floored.background))
-    )
+    model, asimov, same_data = floored.model.unfloored, floored.asimov, True
+    if asimov.any_negative or not np.array_equal(truth, asimov.truth):
+        asimov = Asimov.of(model, truth)
+        same_data = all(map(np.array_equal, asimov, floored.asimov))
     if not same_data or _is_rewarded(model, asimov):
         return fit_null(model, truth, search, floored.minima(3))
 
@@ -156,7 +166,7 @@ def fit_null_after(floored: NullFit, truth: Array, search: str) -> NullFit:
             if minima is not fit.minima:
                 fit = PartFit(fit.part, float(minima.value[0]), minima.x[0], minima, False)
         fits.append(fit)
-    return NullFit(model, *asimov, fits)
+    return NullFit(model, asimov, fits)
 
 
 def _fit_part(model: Model, part: Part, asimov: Asimov, starts: Array, search: str) -> PartFit:

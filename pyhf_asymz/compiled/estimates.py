@@ -1,0 +1,202 @@
+"""The twins of `search/estimates.py`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.compiled.linear import substitute
+from pyhf_asymz.compiled.quadratic import answer_cheaply, factorise_cheaply, scales, softened
+from pyhf_asymz.compiled.rates import bends
+from pyhf_asymz.compiled.tables import Fields, plain, tables_of
+from pyhf_asymz.compiled.twins import entry_point, helper
+from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
+from pyhf_asymz.likelihood.derivatives import differentiate, rate_change
+from pyhf_asymz.minimiser.batch import combine
+
+
+def linear_response(likelihood: Likelihood, data: Data, x: Array, free: Array) -> Any:
+    own = Data(plain(data.counts[0]), plain(data.centres[0]))
+    return _linear_response(tables_of(likelihood), own, plain(x), free)
+
+
+@entry_point
+def _linear_response(tables: Fields, data: Data, x: Array, free: Array) -> Any:
+    point, (bins, slots), size = evaluate(tables, x), tables.nominal.shape, tables.n_shared
+    ratio, shares = np.empty(bins), np.empty(len(point.levels))
+    for b in range(bins):
+        ratio[b] = data.counts[b] / point.rates[b] if data.counts[b] > 0 else 0.0
+    for corner in range(len(shares)):
+        shares[corner] = point.levels[corner] >= 0
+    slopes = differentiate(tables, data, point, ratio, shares)
+    diagonal = softened(tables, point, slopes, *scales(tables, point, slopes, 0.0))
+    factors = factorise_cheaply(slopes, diagonal, free)
+    drift = answer_cheaply(slopes, factors, slopes.gradient)
+    for i in range(len(drift)):
+        drift[i] = -drift[i]
+    force, pushes = rate_change(tables, slopes, drift), np.empty(bins)
+    for b in range(bins):
+        force[b] = slopes.force[b] + slopes.weight[b] * force[b]
+        pushes[b] = slopes.force[b]
+    penalty_slope = combine(pushes, slopes.jacobian)
+    for i in range(size):
+        penalty_slope[i] = slopes.gradient[i] - penalty_slope[i] + slopes.stiffness[i] * drift[i]
+
+    bare, scale, yields = np.empty((bins, slots)), np.empty((bins, slots)), np.empty((bins, slots))
+    for b in range(bins):
+        for slot in range(slots):
+            cell = b * slots + slot
+            bare[b, slot], counted = point.scale[cell], slopes.counted[cell]
+            scale[b, slot], yields[b, slot] = counted * bare[b, slot], counted * point.yields[cell]
+    answers = _answers_to_rates(slopes.jacobian, factors.weight, factors.inverse, factors.root)
+    state = x, point.rates, point.levels, bare, scale, yields
+    return state + (slopes.jacobian, factors.weight, answers, drift, force, penalty_slope)  # noqa: RUF005
+
+
+@helper
+def _answers_to_rates(jacobian: Array, weight: Array, inverse: Array, root: Array) -> Array:
+    bins, size = jacobian.shape
+    answers, vector = np.empty((bins, size)), np.empty(len(root))
+    for b in range(bins):
+        for i in range(len(root)):
+            in_bins = math.sqrt(weight[b]) * (i == b)
+            vector[i] = in_bins if bins < size else weight[b] * jacobian[b, i] * (inverse[i] > 0)
+        substitute(root, vector)
+        for other in range(bins if bins < size else 0):
+            vector[other] *= math.sqrt(weight[other])
+        solved = combine(vector, jacobian) if bins < size else vector
+        for i in range(size):
+            answers[b, i] = -solved[i] * (inverse[i] if bins < size else 1.0)
+    return answers
+
+
+@helper
+def _row_sums(tables: Fields, scale: Array, yields: Array, weights: Array) -> tuple[Array, Array]:
+    """With a weight per bin: each row's yield, and its S and A by (row, parameter)."""
+    starts, parameter, bin_rows = tables.cell_starts, tables.shape_parameter, tables.bin_rows
+    slope, asymmetry, (bins, slots) = tables.shape_slope, tables.shape_asymmetry, scale.shape
+    totals = np.zeros(len(tables.row_starts) - 1)
+    shapes = np.zeros((len(totals), tables.n_shared, 2))
+    for b in range(bins):
+        for slot in range(slots if weights[b] != 0 else 0):
+            cell, row, weight = b * slots + slot, bin_rows[b] + slot, weights[b] * scale[b, slot]
+            totals[row] += weights[b] * yields[b, slot]
+            for i in range(starts[cell], starts[cell + 1]):
+                shapes[row, parameter[i], 0] += weight * slope[i]
+                shapes[row, parameter[i], 1] += weight * asymmetry[i]
+    return totals, shapes
+
+
+@helper
+def _factor(c: Array, i: int, a: float, bend: float) -> float:
+    """Link i's factor at α = a, from the table of `tables.Fields`."""
+    if abs(a) > c[7, i]:
+        return math.exp(a * (c[8, i] if a > 0 else c[9, i]))
+    high = c[3, i] + a * (c[4, i] + a * (c[5, i] + a * c[6, i]))
+    return c[0, i] + a * (c[1, i] + a * (c[2, i] + a * high)) + c[10, i] * bend
+
+
+def pull_balances(likelihood: Likelihood, at: Any, targets: Array) -> Array:
+    arrays = at.x, at.scale, at.yields, at.force, at.penalty_slope
+    return _pull_balances(tables_of(likelihood), *arrays, targets)
+
+
+@entry_point
+def _pull_balances(
+    tables: Fields, x: Array, scale: Array, yields: Array, force: Array, penalty: Array, to: Array
+) -> Array:
+    c, starts, parameter, alpha = (
+        tables.factors,
+        tables.row_starts,
+        tables.link_parameter,
+        tables.constraints.alpha,
+    )
+    (count, size), now = to.shape, bends(tables, x)
+    totals, shapes = _row_sums(tables, scale, yields, force)
+    summed, balance, bend = np.zeros((size, 2)), np.empty((count, size)), np.empty((count, size))
+    for row in range(len(totals)):
+        for i in range(size):
+            summed[i, 0] += shapes[row, i, 0]
+            summed[i, 1] += shapes[row, i, 1]
+    for t in range(count):
+        there = bends(tables, to[t])
+        for i in range(size):
+            step, bend[t, i] = to[t, i] - x[i], there[0, i]
+            bent = (there[0, i] - now[0, i]) * summed[i, 1]
+            balance[t, i] = step * (summed[i, 0] + penalty[i] + step) + bent
+
+    for row in range(len(totals)):
+        for link in range(starts[row], starts[row + 1]):
+            i = parameter[link]
+            present = _factor(c, link, x[i], now[0, i])
+            inverse = 1 / present if present != 0 else 0.0
+            for t in range(count if alpha[i] else 0):
+                pushed = totals[row] + (to[t, i] - x[i]) * shapes[row, i, 0]
+                pushed += (bend[t, i] - now[0, i]) * shapes[row, i, 1]
+                balance[t, i] += pushed * (_factor(c, link, to[t, i], bend[t, i]) * inverse - 1)
+    return balance
+
+
+def steepest_lines(
+    likelihood: Likelihood, at: Any, alpha: Array, weights: Array, rows: Array, sign: int
+) -> tuple[Array, Array, Array]:
+    return _steepest_lines(
+        tables_of(likelihood), at.x, at.scale, at.yields, alpha, weights, rows, sign
+    )
+
+
+@entry_point
+def _steepest_lines(
+    tables: Fields,
+    x: Array,
+    scale: Array,
+    yields: Array,
+    alpha: Array,
+    weights: Array,
+    rows: Array,
+    sign: int,
+) -> tuple[Array, Array, Array]:
+    c, starts, parameter, size = (
+        tables.factors,
+        tables.row_starts,
+        tables.link_parameter,
+        tables.n_shared,
+    )
+    worth, shapes = _row_sums(tables, scale, yields, weights)
+    now, at_ends = bends(tables, x), bends(tables, np.full(size, 1.0))  # the bend is even
+    directions, shifts, logs = np.zeros((len(rows), size)), np.zeros(len(rows)), np.zeros(len(rows))
+    for at, row in enumerate(rows):
+        log_ratios, length = np.zeros((2, size)), 0.0
+        for link in range(starts[row], starts[row + 1]):
+            i = parameter[link]
+            present = _factor(c, link, x[i], now[0, i])
+            for side in range(2):
+                ratio = (
+                    _factor(c, link, 2.0 * side - 1, at_ends[0, i]) / present if present else 0.0
+                )
+                log_ratios[side, i] = math.log(max(ratio, 1e-3))
+        for i in range(size):
+            slope, asymmetry = shapes[row, i, 0], shapes[row, i, 1]
+            best = best_shift = best_log = 0.0
+            acts = slope != 0 or asymmetry != 0 or log_ratios[0, i] != 0 or log_ratios[1, i] != 0
+            for side in range(2 if acts and alpha[i] else 0):
+                step = 2.0 * side - 1 - x[i]
+                per_unit = 1 / max(abs(step), 0.5)
+                shift = (
+                    (step * slope + (at_ends[0, i] - now[0, i]) * asymmetry) / worth[row] * per_unit
+                )
+                log = log_ratios[side, i] * per_unit
+                benefit = log + (math.log1p(abs(shift)) if sign * shift > 0 else sign * shift)
+                if benefit >= best:
+                    best, best_shift, best_log = benefit, shift, log
+                    directions[at, i] = benefit * (2 * side - 1)
+            shifts[at], logs[at] = shifts[at] + best * best_shift, logs[at] + best * best_log
+            length += best * best
+        length = math.sqrt(length) + 1e-300
+        shifts[at], logs[at] = shifts[at] / length, logs[at] / length
+        for i in range(size):
+            directions[at, i] /= length
+    return directions, shifts, logs

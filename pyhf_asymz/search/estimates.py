@@ -1,0 +1,144 @@
+"""The search's three heavy estimates at one point. `compiled/estimates.py` has their twins."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array, add_at
+from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
+from pyhf_asymz.likelihood.derivatives import differentiate, rate_change
+from pyhf_asymz.minimiser.quadratic import answer, factorise, quadratic, shared_answers
+
+_ENDS = np.array([[-1.0], [1.0]])
+
+
+class Response(NamedTuple):
+    """The Gauss-Newton model of one fit at one point.
+
+    Away from a minimum, the forces are those at the model's minimum, which is `drift` away.
+    """
+
+    x: Array
+    rates: Array
+    levels: Array
+    bare_scale: Array  # by (bin, slot)
+    scale: Array  # 0 where a floor hides the cell
+    yields: Array  # likewise
+    jacobian: Array
+    weight: Array  # of each bin, once its local parameters adapt
+    answer: Array  # of the shared parameters to a change of each rate, by (bin, parameter)
+    drift: Array
+    force: Array
+    penalty_slope: Array
+
+
+def linear_response(likelihood: Likelihood, data: Data, x: Array, free: Array) -> Response:
+    """How the fit at `x` answers to a small change of its rates, if only the `free` move."""
+    if compiled := likelihood.kernels():
+        return Response(*compiled.estimates.linear_response(likelihood, data, x, free))
+    point = evaluate(likelihood, x[None])
+    slopes = differentiate(likelihood, data, point)
+    model = quadratic(likelihood, point, slopes, np.zeros(1), np.empty(0), exact=False)
+    factors = factorise(likelihood, slopes, model, free[None])
+    weight, jacobian = factors.link[0], slopes.jacobian[0]
+    drift = -answer(likelihood, slopes, model, factors, slopes.gradient)
+    pushed = shared_answers(likelihood, slopes, factors, (weight[:, None] * jacobian).T[None])
+    penalty_slope = likelihood.constraints.derivatives(x[None], data.centres)[0]
+    return Response(
+        x,
+        point.rates[0],
+        point.levels[0],
+        point.scale[0],
+        slopes.scale[0],
+        slopes.yields[0],
+        jacobian,
+        weight,
+        -pushed[0].T,
+        drift[0],
+        (slopes.force + slopes.weight * rate_change(likelihood, slopes, drift))[0],
+        (penalty_slope + slopes.stiffness * drift)[0, : likelihood.layout.n_shared],
+    )
+
+
+def pull_balances(likelihood: Likelihood, at: Response, own: Array, grid: Array) -> Array:
+    """The balance of moving each α alone, by (target, parameter); see neighbourhood.py.
+
+    The targets are first each parameter's `own`, and then the `grid` that all of them share.
+    """
+    layout = likelihood.layout
+    targets = np.empty((len(own) + len(grid), layout.n_shared))
+    targets[: len(own)], targets[len(own) :] = own, grid[:, None]
+    if compiled := likelihood.kernels():
+        return compiled.estimates.pull_balances(likelihood, at, targets)
+    step, bend = shape_steps(likelihood, at.x, targets)
+    slope, asymmetry = _shape_sums(likelihood, at, at.force)
+    balance = step * (slope.sum(0) + at.penalty_slope + step) + bend * asymmetry.sum(0)
+    if not layout.n_norms:
+        return balance
+
+    # A normsys also multiplies what its parameter's histosys adds to the same row.
+    rows, columns = layout.norm_links
+    factors = layout.norm_factors(np.vstack([at.x[: layout.n_shared], own]).take(columns, 1), 1)
+    ratios = np.vstack([factors[1:, 0], layout.norm_factors.on_grid(grid)]) / _safe(factors[0, 0])
+    row_force = layout.sum_by_row((at.force[:, None] * at.yields)[None])[0]
+    forces = row_force[rows] + step[:, columns] * slope[rows, columns]
+    forces += bend[:, columns] * asymmetry[rows, columns]
+    return balance + add_at(columns, forces * (ratios - 1), layout.n_shared)
+
+
+def steepest_lines(
+    likelihood: Likelihood, at: Response, alpha: Array, weights: Array, rows: Array, sign: int
+) -> tuple[Array, Array, Array]:
+    """For some rows, the direction of the `alpha` in which the weighted yield changes most.
+
+    With it come the relative shift and the factor's logarithm, each per unit of the way. With a
+    negative `sign`, the histosys lower the yield while the normsys raise the factor.
+    """
+    if compiled := likelihood.kernels():
+        return compiled.estimates.steepest_lines(likelihood, at, alpha, weights, rows, sign)
+    layout = likelihood.layout
+    worth = layout.sum_by_row((weights[:, None] * at.yields)[None])[0, rows, None]
+    step, bend = shape_steps(likelihood, at.x, _ENDS)[:, :, None]
+    slope, asymmetry = _shape_sums(likelihood, at, weights)[:, rows] / worth
+    per_unit = alpha / np.maximum(np.abs(step), 0.5)
+    shift = (step * slope + bend * asymmetry) * per_unit
+
+    log_ratio, (norm_rows, columns) = np.zeros(shift.shape), layout.norm_links
+    if layout.n_norms:
+        place = np.full(layout.n_rows, -1)
+        place[rows] = np.arange(len(rows))
+        used = place[norm_rows] >= 0
+        now = layout.norm_factors(at.x[None, columns], 1)[0, 0]
+        ratios = (layout.norm_factors.on_grid(_ENDS[:, 0]) / _safe(now))[:, used]
+        log_ratio[:, place[norm_rows[used]], columns[used]] = np.log(np.maximum(ratios, 1e-3))
+        log_ratio *= per_unit
+
+    benefit = log_ratio + np.where(sign * shift > 0, np.log1p(np.abs(shift)), sign * shift)
+    up = benefit[1] >= benefit[0]
+    size = np.maximum(np.maximum(*benefit), 0)
+    size /= np.sqrt((size**2).sum(1, keepdims=True)) + 1e-300
+    shift, log_ratio = ((np.where(up, v[1], v[0]) * size).sum(1) for v in (shift, log_ratio))
+    return np.where(up, size, -size), shift, log_ratio
+
+
+def shape_steps(likelihood: Likelihood, x: Array, targets: Array) -> Array:
+    """The change of α and of its bend on the way to targets by (target, parameter)."""
+    alpha = x[: likelihood.layout.n_shared]
+    bends = likelihood.layout.response.bend(np.vstack([alpha, targets + 0 * alpha]))[:, 0]
+    return np.array([targets - alpha, bends[1:] - bends[0]])
+
+
+def _shape_sums(likelihood: Likelihood, at: Response, weights: Array) -> Array:
+    """Each histosys' S and A, summed with a weight per bin, by (row, parameter)."""
+    layout, links = likelihood.layout, likelihood.layout.shape_links
+    cells = (weights[:, None] * at.scale).ravel()[links.target]
+    size = layout.n_rows * layout.n_shared
+    sums = add_at(layout.shape_position, cells * np.array(links.data), size)
+    return sums.reshape(2, layout.n_rows, layout.n_shared)
+
+
+def _safe(factors: Array) -> Array:
+    """To divide by: a row whose factor is 0 has nothing to multiply."""
+    return np.where(factors == 0, np.inf, factors)
