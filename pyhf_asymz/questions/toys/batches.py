@@ -51,9 +51,9 @@ class Batches:
             null = ToyFits(self.fitter, data)
             for threshold in self.thresholds:
                 tail, deciding = self._tail(null.q0 >= threshold, null.q0, log_weights)
-                null.search(tail, deciding + checks)
+                null.search(tail, deciding, checks)
             signal = ToyFits(null.fitter, self.signal.draw(size, rng)[0])
-            signal.search(np.arange(size), checks)
+            signal.search(np.arange(size), 0, checks)
 
         record: dict[str, Any] = {
             "toys": size,
@@ -103,7 +103,7 @@ def prepare(
     signal, null = pseudo_data.plain(fit, fit.truth), pseudo_data.plain(fit, values)
     with stage("Aiming the toys"):
         pilot = ToyFits(fitter, signal.draw(_PILOT_TOYS, rng)[0])
-        pilot.search(np.argsort(-pilot.q0, kind="stable"), _PILOT_SEARCHES)
+        pilot.search(np.argsort(-pilot.q0, kind="stable"), 0, _PILOT_SEARCHES)
         median = float(np.sqrt(np.median(np.nan_to_num(pilot.q0))))
         aims = [fit.z0] + [median] * (abs(median - fit.z0) > _PILOT_ERROR)
         lowest = [max(min(median, fit.z0) - _PILOT_ERROR / 2, 0.0)]

@@ -1,8 +1,8 @@
 """q0 for a batch of pseudo-data.
 
 Every toy is fitted from a short list of starts. The full search is too slow for all of them, so
-it is spent on the toys that decide the result. A lower minimum that it finds for one toy joins
-the list and is tried on all the others, and earns more toys the search.
+it is spent on the toys that decide the result, and on spot checks. A lower minimum that it finds
+for one toy joins the list and is tried on all the others, and earns more toys the search.
 """
 
 from __future__ import annotations
@@ -15,18 +15,19 @@ import numpy as np
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits, minimise
-from pyhf_asymz.minimiser.state import Goal
 from pyhf_asymz.questions.significance.fitting import strength_between
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.search.multistart import lowest_minimum
 
 _MINIMA_AS_STARTS, _MOST_STARTS = 3, 16
-# In q0. Whole counts make toys tie, and telling a tie takes every digit.
+# In q0. Whole counts make toys tie, though, and telling a tie takes every digit.
 _PRECISION = 1e-5
-# In q0: a fit that the search lowers by more than this was in the wrong minimum.
-_MISS = 0.05
+# In σ: a toy that another minimum moves by more than this was a miss.
+_MISS = 0.08
 _SEARCHES_PER_MISS = 3
-_COARSE = FULL._replace(coarse=True, precision=3e-3, most_steps=20, radius=0.2, margin=_MISS)
+# In q0: a coarse fit is finished if it ends within this of the best so far.
+_MARGIN = 0.05
+_COARSE = FULL._replace(coarse=True, precision=3e-3, most_steps=20, radius=0.2, margin=_MARGIN)
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,12 @@ class ToyFitter:
 
     @classmethod
     def of(cls, fit: NullFit, search: str) -> ToyFitter:
+        """Start from the minima of the Asimov data, and if those are several, from the truth."""
         model, whole = fit.model, fit.model.whole
         truth, minima = whole.gather(fit.truth), tuple(whole.gather(fit.minima(_MINIMA_AS_STARTS)))
+        spread = sum(found.value[-1] - found.value[0] for _, found in fit.searches)
+        if np.sqrt(max(fit.q0, 0) + spread) - fit.z0 < _MISS:
+            minima = minima[:1]
         others = (truth,) * (len(minima) > 1)
         bounds = strength_between(model, 0, 0), strength_between(model, 0, None)
         return cls(whole, truth, minima + others, others, *bounds, search)
@@ -56,8 +61,8 @@ class ToyFitter:
         return not constraints.weight.any() and constraints.precision is None
 
     @property
-    def goal(self) -> Goal:
-        return FULL._replace(verify=False, precision=0.0 if self.is_discrete else _PRECISION)
+    def precision(self) -> float:
+        return 0.0 if self.is_discrete else _PRECISION
 
     @property
     def searches(self) -> bool:
@@ -74,108 +79,106 @@ class ToyFits:
         count = len(self._data.counts)
         self._all, self._searched = np.arange(count), np.zeros(count, bool)
         first, *others = fitter.null_starts
-        self._null = self._fit(np.tile(first, (count, 1)), fitter.null_bounds, self._all)
+        self._null = self._fit(np.tile(first, (count, 1)), fitter.null_bounds, self._all, False)
         for start in others:
-            self._try(self._null, start, fitter.null_bounds)
+            self._try(self._null, start, fitter.null_bounds, self._all)
         # From the μ = 0 fit, the free fit cannot end higher. With a deficit it ends at once.
-        self._free = self._fit(self._null.x, fitter.free_bounds, self._all, warm=True)
+        self._free = self._fit(self._null.x, fitter.free_bounds, self._all)
         for start in fitter.free_starts:
-            self._try(self._free, start, fitter.free_bounds)
+            self._try(self._free, start, fitter.free_bounds, self._all)
         if fitter.free_starts or others:
             self._exchange(self._all)
 
         self._retried = ~(self._null.converged & self._free.converged)
         for toy in np.flatnonzero(self._retried).tolist():
             if not (self._null.converged[toy] and self._free.converged[toy]):
-                self._search(toy, "auto" if fitter.searches else "off")
+                self._search(toy, "auto" if fitter.searches else "off", both=True)
         if fitter.search == "thorough":
-            self.search(self._copies, len(self._copies))
+            self.search(np.arange(len(self._copies)), 0, len(self._copies))
 
     @property
     def q0(self) -> Array:
         """Each toy's q0, which is NaN if a fit failed."""
-        null, free, likelihood = self._null, self._free, self.fitter.likelihood
-        with np.errstate(invalid="ignore"):
-            q0 = np.maximum(null.value - free.value, 0) * (free.x[:, likelihood.poi] > 0)
-        sound = null.converged & free.converged
-        if likelihood.constraints.tie is not None:
-            sound &= ~(
-                likelihood.constraints.trespass(null.x) | likelihood.constraints.trespass(free.x)
-            ).any(1)
-        return np.where(sound, q0, np.nan)[self._copies]
+        return self._q0(self._all)[self._copies]
 
     @property
     def retried(self) -> Array:
         """Which toys needed a second try."""
         return self._retried[self._copies]
 
-    def search(self, toys: Sequence[int] | Array, least: int) -> None:
-        """Give the first `least` of these toys the full search, and more while it pays."""
-        for toy in self._copies[toys] if self.fitter.searches else ():
-            if least <= 0:
+    def search(self, toys: Sequence[int] | Array, deciding: int, checks: int) -> None:
+        """Search the μ = 0 fit of the first `deciding` toys, and both fits of the next `checks`."""
+        for at, toy in enumerate(self._copies[toys].tolist() if self.fitter.searches else ()):
+            if at >= deciding + checks:
                 break
-            least -= 1
-            if not self._searched[toy] and self._search(toy, "auto"):
-                least += _SEARCHES_PER_MISS
+            if not self._searched[toy] and self._search(toy, "auto", both=at >= deciding):
+                # A deciding toy was picked for looking like a miss, so it says less of the others.
+                checks += _SEARCHES_PER_MISS if at >= deciding else 1
 
-    def _fit(self, starts: Array, bounds: Bounds, toys: Array, warm: bool = False) -> Fits:
-        goal = self.fitter.goal._replace(warm=warm)
+    def _q0(self, toys: Array) -> Array:
+        null, free, likelihood = self._null.at(toys), self._free.at(toys), self.fitter.likelihood
+        with np.errstate(invalid="ignore"):
+            q0 = np.maximum(null.value - free.value, 0) * (free.x[:, likelihood.poi] > 0)
+        sound = null.converged & free.converged
+        for fits in (null, free) if likelihood.constraints.tie is not None else ():
+            sound &= ~likelihood.constraints.trespass(fits.x).any(1)
+        return np.where(sound, q0, np.nan)
+
+    def _fit(self, starts: Array, bounds: Bounds, toys: Array, warm: bool = True) -> Fits:
+        goal = FULL._replace(verify=False, precision=self.fitter.precision, warm=warm)
         return minimise(self.fitter.likelihood, self._data.at(toys), starts, bounds, goal)
 
-    def _try(self, fits: Fits, starts: Array, bounds: Bounds, toys: Array | None = None) -> Array:
+    def _try(self, fits: Fits, starts: Array, bounds: Bounds, toys: Array) -> Array:
         """Fit coarsely from other starts, finish what looks lower, and say which toys gained."""
-        toys = self._all if toys is None else toys
-        starts = np.broadcast_to(starts, (len(toys), starts.shape[-1]))
+        starts, data = np.broadcast_to(starts, (len(toys), starts.shape[-1])), self._data.at(toys)
         before = np.where(fits.converged[toys], fits.value[toys], np.inf)
-        rivals = fits.x[toys], before
-        ends = minimise(
-            self.fitter.likelihood, self._data.at(toys), starts, bounds, _COARSE, rivals
-        )
-        promising = ends.value < before + _MISS
-        fits.improve(toys[promising], self._fit(ends.x[promising], bounds, toys[promising], True))
+        ends = minimise(self.fitter.likelihood, data, starts, bounds, _COARSE, (fits.x[toys], before))
+        promising = ends.value < before + _MARGIN
+        fits.improve(toys[promising], self._fit(ends.x[promising], bounds, toys[promising]))
         return toys[fits.converged[toys] & (fits.value[toys] < before - _PRECISION)]
 
     def _exchange(self, toys: Array) -> None:
         """Each of the two fits may have found a valley that is lower for the other too."""
-        null, free, fitter = self._null, self._free, self.fitter
+        null, free = self._null, self._free
         moved = toys[(free.x[toys] != null.x[toys]).any(1)]
-        lowered = self._try(null, free.x[moved], fitter.null_bounds, moved)
+        lowered = self._try(null, free.x[moved], self.fitter.null_bounds, moved)
         self._follow(np.union1d(lowered, toys[null.value[toys] < free.value[toys]]))
 
     def _follow(self, toys: Array) -> None:
         """Restart the free fits from μ = 0 fits that have changed."""
-        self._free.improve(toys, self._fit(self._null.x[toys], self.fitter.free_bounds, toys, True))
+        self._free.improve(toys, self._fit(self._null.x[toys], self.fitter.free_bounds, toys))
 
-    def _search(self, toy: int, search: str) -> bool:
-        """Search both fits of one toy, and say whether either had missed its minimum."""
+    def _search(self, toy: int, search: str, both: bool) -> bool:
+        """Search for one toy, learn from it if it was a miss, and say whether it was."""
         fitter, at = self.fitter, np.array([toy])
-        self._searched[toy] = True
-        missed_null = self._search_one(self._null, toy, fitter.null_bounds, search)
-        if missed_null and len(fitter.null_starts) < _MOST_STARTS:
+        before, self._searched[toy] = np.sqrt(self._q0(at)[0]), True
+        lower_null = self._search_one(self._null, toy, fitter.null_bounds, search)
+        self._follow(at)
+        lower_free = both and self._search_one(self._free, toy, fitter.free_bounds, search)
+        self._exchange(at)
+        if abs(np.sqrt(self._q0(at)[0]) - before) <= _MISS:
+            return False
+        if lower_null and len(fitter.null_starts) < _MOST_STARTS:
             start = self._null.x[toy].copy()
             self.fitter = replace(self.fitter, null_starts=(*fitter.null_starts, start))
-            self._follow(self._try(self._null, start, fitter.null_bounds))
-        self._follow(at)
-        missed_free = self._search_one(self._free, toy, fitter.free_bounds, search)
-        if missed_free and len(fitter.free_starts) < _MOST_STARTS:
+            self._follow(self._try(self._null, start, fitter.null_bounds, self._all))
+        if lower_free and len(fitter.free_starts) < _MOST_STARTS:
             start = self._free.x[toy].copy()
             self.fitter = replace(self.fitter, free_starts=(*fitter.free_starts, start))
-            self._exchange(self._try(self._free, start, fitter.free_bounds))
-        self._exchange(at)
-        return missed_null or missed_free
+            self._exchange(self._try(self._free, start, fitter.free_bounds, self._all))
+        return True
 
     def _search_one(self, fits: Fits, toy: int, bounds: Bounds, search: str) -> bool:
-        fitter, at = self.fitter, np.array([toy])
+        """Search one fit of one toy, and say whether that lowered it."""
+        likelihood, at = self.fitter.likelihood, np.array([toy])
         data, before = self._data.at(at), fits.value[toy] if fits.converged[toy] else np.inf
-        # The toy's own nominal point: constrained parameters at its auxiliary data.
-        constrained = (fitter.likelihood.constraints.weight > 0) & (bounds[0] < bounds[1])
-        starts = np.array([np.where(constrained, data.centres[0], fitter.truth), fits.x[toy]])
-        minima = lowest_minimum(
-            fitter.likelihood, data, starts, search, bounds, precision=fitter.goal.precision
-        )
+        # The toy's own nominal point has the constrained parameters at its auxiliary data.
+        constrained = (likelihood.constraints.weight > 0) & (bounds[0] < bounds[1])
+        starts = np.array([np.where(constrained, data.centres[0], self.fitter.truth), fits.x[toy]])
+        minima = lowest_minimum(likelihood, data, starts, search, bounds, None, self.fitter.precision)
         if len(minima.value):
             fits.improve(at, Fits(minima.x[:1], minima.value[:1], np.array([True])))
-        return bool(fits.converged[toy] and fits.value[toy] < before - _MISS)
+        return bool(fits.converged[toy] and fits.value[toy] < before - _MARGIN)
 
 
 def _distinct(fitter: ToyFitter, data: Data) -> tuple[Data, Array]:
