@@ -25,9 +25,10 @@ _CHOICES = ("auto", "numba", "numpy")
 MOST_SHARED_PARAMETERS = 600
 """Beyond this the time goes to linear algebra, at which BLAS is quicker than compiled loops."""
 
-WORTH_LOADING = 1.0
-"""Seconds of work on NumPy. They are counted and not timed, so that a job always runs alike."""
-_PER_CALL, _PER_FIT, _PER_ELEMENT = 4e-3, 1e-5, 3e-8
+# Seconds of work on NumPy. They are counted and not timed, so that a job always runs alike.
+# Where the compiled code cannot be kept on disk, every process has to compile it anew.
+_WORTH_LOADING, _WORTH_COMPILING = 1.0, 100.0
+_PER_CALL, _PER_FIT, _PER_ELEMENT = 3e-3, 5e-6, 8e-8
 
 _pinned: ContextVar[bool | None] = ContextVar("pinned", default=None)
 _work_done = 0.0
@@ -38,10 +39,10 @@ def estimated_seconds(fits: int, elements: int) -> float:
     return _PER_CALL + fits * (_PER_FIT + _PER_ELEMENT * elements)
 
 
-def count_work(fits: int, elements: int) -> None:
-    """Note a batch of fits that runs on NumPy."""
+def count_work(seconds: float) -> None:
+    """Note work that runs on NumPy, or is about to."""
     global _work_done
-    _work_done += estimated_seconds(fits, elements)
+    _work_done += seconds
 
 
 def kernels() -> Any:
@@ -61,7 +62,9 @@ def is_wanted(seconds: float) -> bool:
             f"{VARIABLE}=numba needs a Numba that works with this NumPy. "
             "Install the 'fast' extra: pip install 'pyhf-asymz[fast]'."
         )
-    return choice == "numba" or (choice == "auto" and seconds >= WORTH_LOADING)
+    if choice != "auto" or seconds < _WORTH_LOADING:
+        return choice == "numba"
+    return (compiled := _load()) is not None and (compiled.IS_KEPT or seconds >= _WORTH_COMPILING)
 
 
 @contextmanager

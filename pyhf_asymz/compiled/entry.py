@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 import numpy as np
+from numba.core import event
 
 from pyhf_asymz.arrays import Array
 
@@ -21,6 +23,23 @@ from pyhf_asymz.minimiser.state import Goal, Local, Memory, Problem, State, Step
 
 # Compiled code is deaf to Ctrl-C, so it gets work in pieces of about this many array elements.
 _PIECE = 4_000_000
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Explains the long pause of the very first use."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            logging.getLogger("pyhf_asymz").warning(
+                "Compiling the fast kernels, which takes about a minute, %s.",
+                "once" if IS_KEPT else "each time: set NUMBA_CACHE_DIR to a writable folder",
+            )
+
+    def on_end(self, _: Any) -> None:
+        """Nothing is left to say."""
 
 
 @helper
@@ -109,6 +128,10 @@ def _descend(
         _store(held, fit, state.memory.held)
 
 
+IS_KEPT = _descend.stats.cache_path is not None  # type: ignore[attr-defined]
+"""Whether there is a writable place for the compiled code."""
+
+
 def descend(
     likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal
 ) -> tuple[Array, Array, Array, Array]:
@@ -118,6 +141,17 @@ def descend(
     x, value, status = np.array(starts, float, order="C"), np.empty(count), np.empty(count, int)
     held = np.empty((count, likelihood.floors.size))
     size = 1 + _PIECE // (likelihood.layout.footprint + 100)
+    if not _descend.signatures:  # type: ignore[attr-defined]
+        with event.install_listener("numba:compile", _Announcer()):
+            _descend(
+                tables,
+                tuple(part[:0] for part in problems),
+                goal,
+                x[:0],
+                value[:0],
+                held[:0],
+                status[:0],
+            )
     for first in range(0, count, size):
         at = slice(first, first + size)
         piece = tuple(part[at] for part in problems)

@@ -99,7 +99,9 @@ def _descend(
     """Each fit's end point, value, held corners and status."""
     if compiled := likelihood.kernels():
         return compiled.descend(likelihood, problem, starts, goal)
-    acceleration.count_work(len(starts), likelihood.layout.footprint)
+    acceleration.count_work(
+        acceleration.estimated_seconds(len(starts), likelihood.layout.footprint)
+    )
     pieces = []
     with one_thread():
         for at in likelihood.chunks(len(starts)):

@@ -8,6 +8,7 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.batch import anyone, either, inner, largest, some
 from pyhf_asymz.minimiser.line_search import is_accepted
+from pyhf_asymz.minimiser.quadratic import times
 from pyhf_asymz.minimiser.state import (
     CONVERGED,
     NEEDS_HESSIAN,
@@ -34,6 +35,7 @@ _SETTLED = 0.1
 _ENDGAME, _SLOW, _MOST_CHEAP_STEPS = 0.01, 0.55, 35
 # A fit that cannot move is at its minimum if it is within this many tolerances, as rounding goes.
 _ROUNDING = 1e4
+_LAST_DIGITS = 1e-14
 # A coarse fit is hopeless if this many more of its last gain would leave it outside the margin.
 _OPTIMISM, _FEWEST_COARSE_STEPS = 20.0, 3
 
@@ -76,6 +78,12 @@ def check_termination(
         if anyone(last):
             arrived = arrived | (last & _was_last_step(local, trial))
         arrived = arrived | (stuck & (gain <= _ROUNDING * RELATIVE_TOLERANCE * local.value + 1e-9))
+        if anyone(~accepted | (trial.length < 1)):
+            # A rate can be so steep that the last digit of a parameter is too coarse a step.
+            digit = _LAST_DIGITS * local.point.x
+            arrived = arrived | (
+                gain < inner(digit, times(likelihood, local.slopes, local.model, digit))
+            )
         end = either(step.indefinite, ON_SADDLE, CONVERGED)
         return either(arrived, end, either(stuck, STOPPED, RUNNING))
 

@@ -20,6 +20,7 @@ HOUSEKEEPING = {
     "duplicate-modifier",
     "nonstandard-patch",
     "patchset-version",
+    "stand-in-observations",
     "unused-option",
     "unused-setting",
 }

@@ -137,7 +137,7 @@ class _Search:
         search: str,
         precision: float = 0.0,
     ) -> None:
-        self.goal = FULL._replace(precision=precision)
+        self.goal = FULL._replace(precision=precision, verify=not precision)
         self.likelihood, self.data, self.start = likelihood, data, start
         self.bounds = bounds or (likelihood.constraints.lower, likelihood.constraints.upper)
         self.effort = _EFFORTS.get(search, _EFFORTS["auto"])
@@ -171,9 +171,9 @@ class _Search:
             if not converged:
                 if value < self.stuck_value:
                     self.stuck_x, self.stuck_value = x, value
-            elif not (
-                np.abs(self.value - value) <= 1e-8 * abs(value) + 1e-14 + 100 * self.goal.precision
-            ).any():
+                continue
+            same = np.abs(self.value - value) <= 1e-8 * abs(value) + 1e-14 + 5 * self.goal.precision
+            if not same.any():
                 at = np.searchsorted(self.value, value)
                 self.x = np.concatenate([self.x[:at], [x], self.x[at:]])
                 self.value = np.concatenate([self.value[:at], [value], self.value[at:]])
@@ -192,7 +192,7 @@ class _Search:
         lowest = self.value[0] if len(self.value) else np.inf
         found = slice(
             0
-            if self.stuck_value < lowest - 1e-7 * (1 + abs(lowest)) - 100 * self.goal.precision
+            if self.stuck_value < lowest - 1e-7 * (1 + abs(lowest)) - 5 * self.goal.precision
             else None
         )
         x, value = self.x[found], self.value[found]

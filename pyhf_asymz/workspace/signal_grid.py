@@ -14,6 +14,7 @@ from pyhf_asymz.settings import Settings, is_path
 from pyhf_asymz.spelling import on_command_line
 from pyhf_asymz.workspace.checked import RawWorkspace
 from pyhf_asymz.workspace.measurement import choose_measurement
+from pyhf_asymz.workspace.patches import unwrapped
 from pyhf_asymz.workspace.patchset import SignalPoint, is_patchset, read_patchset
 from pyhf_asymz.workspace.reader import load
 
@@ -88,7 +89,7 @@ def _patch_point(entry: Any, name: str) -> tuple[SignalPoint, str]:
         document, label = load(entry, name)
     except InputError as error:
         return SignalPoint(name, (), error), name
-    return SignalPoint(name, (), getattr(document, "patch", document)), label
+    return SignalPoint(name, (), unwrapped(document)), label
 
 
 def _name_from_path(path: Any) -> str:

@@ -92,6 +92,7 @@ def project(
         )
 
     with baseline(source, settings) as base:
+        base.expect_refits(2 * len(wanted))
         scaled = partial(_scaled, base.model, scenario)
         curve = Curve(base, 1.0, lambda scale, hints, how: base.refit(scaled(scale), hints, how))
         with stage("Luminosities", len(wanted)) as advance:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from pyhf_asymz import acceleration
 from pyhf_asymz.errors import AsymzError, InputError, MissingPoi, UnmatchedOption
 from pyhf_asymz.jobs.identity import run_identity
 from pyhf_asymz.questions.scan.result import ScanPoint
@@ -20,6 +21,7 @@ from pyhf_asymz.workspace.patchset import SignalPoint, digest
 from pyhf_asymz.workspace.reader import load
 from pyhf_asymz.workspace.signal_grid import signal_grid, with_empty_signal
 
+_SECONDS_PER_POINT, _SECONDS_PER_MODIFIER = 4e-3, 4e-5
 _PASSED_ON = (
     "z0", "log10_p0", "model", "minimum", "likelihood", "z0_unfloored", "z0_single_fit",
     "observed", "warnings",
@@ -42,11 +44,13 @@ class Evaluate:
     settings: Settings
     background: RawWorkspace | None = None
     extra_patches: tuple[tuple[Any, str], ...] = ()
+    compiled: bool = False
 
     def __call__(self, point: SignalPoint | Candidate) -> ScanPoint | UnmatchedOption:
         """An unmatched option is handed back, since only all points together tell its fault."""
         try:
-            result = significance(Translated(self._model(point), self.settings))
+            with acceleration.pinned(self.compiled):
+                result = significance(Translated(self._model(point), self.settings))
         except UnmatchedOption as error:
             return error.with_traceback(None)
         except (AsymzError, MemoryError) as error:
@@ -106,7 +110,9 @@ def grid_work(source: Any, signals: Any, settings: Settings) -> Work:
     extra = tuple(load(patch, f"patch {index}") for index, patch in enumerate(settings.patches))
     readable = [(p.name, p.values, _operations(p.patch)) for p in points]
     patches = digest([readable, [patch for patch, _ in extra]])
-    evaluate = Evaluate(_after_patching(settings), background, extra)
+    evaluate = Evaluate(
+        _after_patching(settings), background, extra, _is_long([background] * len(points))
+    )
     return Work(labels, points, evaluate, run_identity(background, settings) | {"patches": patches})
 
 
@@ -128,7 +134,17 @@ def candidate_work(sources: Mapping[Any, Any], settings: Settings) -> Work:
         raise InputError(f"No candidate can be read. For {names[0]!r}: {points[0].workspace}")
     contents = [(name, identities.get(name, {}).get("workspace")) for name in names]
     identity = next(iter(identities.values())) | {"workspace": digest(contents)}
-    return Work((), points, Evaluate(_after_patching(settings)), identity)
+    readable = [point.workspace for point in points if isinstance(point.workspace, RawWorkspace)]
+    evaluate = Evaluate(_after_patching(settings), compiled=_is_long(readable))
+    return Work((), points, evaluate, identity)
+
+
+def _is_long(workspaces: list[RawWorkspace]) -> bool:
+    """Whether these are worth the compiled kernels."""
+    channels = (channel for each in workspaces for channel in each.document["channels"])
+    modifiers = sum(len(sample["modifiers"]) for each in channels for sample in each["samples"])
+    seconds = _SECONDS_PER_POINT * len(workspaces) + _SECONDS_PER_MODIFIER * modifiers
+    return acceleration.is_wanted(seconds)
 
 
 def _opened(source: Any, settings: Settings) -> RawWorkspace:

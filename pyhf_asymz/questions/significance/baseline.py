@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import AsymzError, InputError, Notice, inside
 from pyhf_asymz.minimiser.threads import one_thread
@@ -44,6 +45,13 @@ class Baseline:
     def model(self) -> Model:
         """The model with the likelihood that Z0 comes from."""
         return self.fit.model
+
+    def expect_refits(self, count: int) -> None:
+        """Announce about so many more fits like this one, which may make the job a long one."""
+        for fit, minima in self.fit.searches:
+            fits = sum(map(len, minima.restarts)) + 1
+            seconds = acceleration.estimated_seconds(fits, fit.part.likelihood.layout.footprint)
+            acceleration.count_work(count * seconds)
 
     def refit(
         self, model: Model, hints: Array, search: str | None = None, mu: float | None = None

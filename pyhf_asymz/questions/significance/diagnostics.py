@@ -9,6 +9,7 @@ from pyhf_asymz.errors import Notice, listing
 from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expectation
+from pyhf_asymz.questions.significance.mc_statistics import mc_statistics_notices
 from pyhf_asymz.questions.significance.negative_yields import (
     clip_notices,
     floored_notice,
@@ -42,7 +43,7 @@ def expected_notices(choice: Choice[Expectation], settings: Settings) -> list[No
     if settings.negative_yields == "allow":
         notices += negative_yield_notices(fit.model, fit.values, what)
     notices += clip_notices(fit.model, fit.values, fit.signal + fit.background, "Z0", fit.z0)
-    return notices + _low_count(fit)
+    return notices + _low_count(fit) + mc_statistics_notices(fit)
 
 
 def observed_notices(choice: Choice[Discovery], settings: Settings) -> list[Notice]:

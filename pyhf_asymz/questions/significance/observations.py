@@ -112,6 +112,9 @@ def _refined(task: Task, minima: Minima) -> ObservedFit:
     again = minimise(
         task.likelihood, task.data, minima.x[:1], task.bounds, FULL._replace(warm=True)
     )
-    values = task.model.parameters.nominal
+    # A parameter that acts on no fitted bin follows its auxiliary datum.
+    parameters = task.model.parameters
+    centres = np.clip(task.model.workspace.observed_centres, parameters.lower, parameters.upper)
+    values = np.where(parameters.fixed | (parameters.weight == 0), parameters.nominal, centres)
     task.likelihood.scatter(again.x[0] if again.converged[0] else minima.x[0], values)
     return ObservedFit(task.name, task.model, minima, values)

@@ -37,6 +37,9 @@ from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.closed_forms import Linearised
 from pyhf_asymz.translator.compiler import nuisances_matching
 
+# About so many searches go into a summary.
+_REFITS = 30
+
 
 @with_model_options
 def summary(
@@ -86,6 +89,7 @@ def summary(
         constrained = (parameters.weight > 0) & ~parameters.fixed
         constrained[base.model.poi] = False
         choices = _systematics(base, constrained, groups or {})
+        base.expect_refits(_REFITS)
         with stage("Systematics"):
             stat_only, *fixed = z0_with_fixed(
                 base, [np.flatnonzero(constrained), *choices.values()]

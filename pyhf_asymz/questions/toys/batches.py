@@ -1,4 +1,4 @@
-"""Aiming the toys with a short pilot run, and making one batch of them."""
+"""One batch of toys: drawn, fitted, searched where it matters, and tallied."""
 
 from __future__ import annotations
 
@@ -9,50 +9,49 @@ import numpy as np
 
 from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.jobs.progress import stage
 from pyhf_asymz.minimiser.threads import one_thread
-from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.toys import pseudo_data
 from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
 from pyhf_asymz.questions.toys.tally import Tally
 
-_PILOT_TOYS, _PILOT_SEARCHES = 32, 3
-# In σ: twice the error of the pilot's median.
-_PILOT_ERROR = 0.45
 # Beside the toys that decide by their weight, one in this many is searched to watch for misses.
-_SPOT_CHECKS = 200
+_SPOT_CHECKS, _MOST_SPOT_CHECKS = 400, 2
 # A toy decides if it holds this share of the tail, or could move Z0 by this share of its error.
 _SHARE_OF_TAIL, _SHARE_OF_ERROR = 0.02, 0.3
 
 
 @dataclass(frozen=True)
-class Batches:
-    """Makes any batch from the seed and its index alone, so it does not matter who runs it.
-
-    Null toys above one of the `thresholds` in q0 may count towards a result.
-    """
+class Plan:
+    """How to draw and fit `total` toys. Null toys above a threshold in q0 may count in a result."""
 
     fitter: ToyFitter
     null: pseudo_data.Mixture
     signal: pseudo_data.Mixture
     thresholds: tuple[float, ...]
     total: int
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Makes any batch from the seed and its index alone, so it does not matter who runs it."""
+
+    plan: Plan
     seed: int
     compiled: bool
 
     def __call__(self, batch: tuple[int, int]) -> dict[str, Any]:
-        index, size = batch
+        (index, size), plan = batch, self.plan
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index,)))
         # Small batches share one spot check between them.
         first, last = (count * size // _SPOT_CHECKS for count in (index, index + 1))
-        checks = min(last - first, _PILOT_SEARCHES)
+        checks = min(last - first, _MOST_SPOT_CHECKS)
         with one_thread(), acceleration.pinned(self.compiled):
-            data, log_weights = self.null.draw(size, rng)
-            null = ToyFits(self.fitter, data)
-            for threshold in self.thresholds:
+            data, log_weights = plan.null.draw(size, rng)
+            null = ToyFits(plan.fitter, data)
+            for threshold in plan.thresholds:
                 tail, deciding = self._tail(null.q0 >= threshold, null.q0, log_weights)
                 null.search(tail, deciding, checks)
-            signal = ToyFits(null.fitter, self.signal.draw(size, rng)[0])
+            signal = ToyFits(null.fitter, plan.signal.draw(size, rng)[0])
             signal.search(np.arange(size), 0, checks)
 
         record: dict[str, Any] = {
@@ -75,7 +74,7 @@ class Batches:
         """
         toys = np.flatnonzero(in_tail)
         toys = toys[np.lexsort([-q0[toys], -log_weights[toys]])]
-        in_run = len(toys) / len(q0) * self.total
+        in_run = len(toys) / len(q0) * self.plan.total
         outstanding = min(_SHARE_OF_TAIL * in_run, _SHARE_OF_ERROR * np.sqrt(in_run))
         if len(toys) < 2 or outstanding <= 1:
             return toys, len(toys) * (outstanding <= 1)
@@ -86,30 +85,3 @@ class Batches:
         # Only the heavier half can stand out; the rest is what it stands out from.
         heavy = np.flatnonzero((logs[:-1] - lighter > np.log(outstanding))[: len(logs) // 2])
         return toys, int(heavy.max(initial=-1)) + 1
-
-
-def prepare(
-    fit: NullFit,
-    observed_q0: float | None,
-    search: str,
-    method: dict[str, str],
-    total: int,
-    seed: int,
-    compiled: bool,
-) -> Batches:
-    """The pilot finds where the median lies, and the starts that toys need. It uses no seed."""
-    model, fitter, rng = fit.model, ToyFitter.of(fit, search), np.random.default_rng(0)
-    values = fit.values if method["null"] == "profiled" else model.at_strength(0, fit.truth)
-    signal, null = pseudo_data.plain(fit, fit.truth), pseudo_data.plain(fit, values)
-    with stage("Aiming the toys"):
-        pilot = ToyFits(fitter, signal.draw(_PILOT_TOYS, rng)[0])
-        pilot.search(np.argsort(-pilot.q0, kind="stable"), 0, _PILOT_SEARCHES)
-        median = float(np.sqrt(np.median(np.nan_to_num(pilot.q0))))
-        aims = [fit.z0] + [median] * (abs(median - fit.z0) > _PILOT_ERROR)
-        lowest = [max(min(median, fit.z0) - _PILOT_ERROR / 2, 0.0)]
-        if observed_q0 is not None:
-            aims, lowest = [*aims, np.sqrt(observed_q0)], [*lowest, np.sqrt(observed_q0)]
-        if method["sampling"] == "importance":
-            null = pseudo_data.tilted(fit, values, pilot.fitter, aims)
-    thresholds = tuple(max(z**2, 1e-6) for z in lowest)
-    return Batches(pilot.fitter, null, signal, thresholds, total, seed, compiled)

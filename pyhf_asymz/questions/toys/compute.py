@@ -16,7 +16,8 @@ from pyhf_asymz.jobs.parallel import Lost, Workers
 from pyhf_asymz.jobs.progress import progress_bar
 from pyhf_asymz.questions.keywords import with_model_options
 from pyhf_asymz.questions.significance.baseline import baseline
-from pyhf_asymz.questions.toys.batches import prepare
+from pyhf_asymz.questions.toys.batches import Batches
+from pyhf_asymz.questions.toys.pilot import plan_toys
 from pyhf_asymz.questions.toys.result import Toys
 from pyhf_asymz.questions.toys.totals import combine
 from pyhf_asymz.report.files import Path
@@ -119,8 +120,8 @@ def toys(
             fit = (base.expected.floored or base.expected.chosen).fit
             about = base.common() | {"z0_asymptotic": base.fit.z0}
             about["likelihood"] = "floored" if fit.model.is_floored else "pyhf"
-            observed_q0 = about["observed"] and about["observed"].q0
-            batches = prepare(fit, observed_q0, settings.search, method, total, seed, compiled)
+            observed_z0 = base.observed.chosen.z0 if base.observed else None
+            plan = plan_toys(fit, observed_z0, settings.search, null, sampling, total)
     identity = run_identity(model.workspace.source, settings) | method
     identity |= {"seed": seed, "toys": total, "batch_size": size}
 
@@ -129,7 +130,7 @@ def toys(
         left = [(at, (at, sizes[at])) for at in sizes if at not in journal.positions]
         with (
             progress_bar("Toys", sum(sizes[at] for at, _ in left), progress) as advance,
-            closing(runner.run(batches, left)) as finished,
+            closing(runner.run(Batches(plan, seed, compiled), left)) as finished,
         ):
             for index, record in finished:
                 if not isinstance(record, Lost):

@@ -21,7 +21,7 @@ from pyhf_asymz.search.multistart import lowest_minimum
 
 _MINIMA_AS_STARTS, _MOST_STARTS = 3, 16
 # In q0. Whole counts make toys tie, though, and telling a tie takes every digit.
-_PRECISION = 1e-5
+_PRECISION, _SEARCH_PRECISION = 1e-5, 2e-3
 # In σ: a toy that another minimum moves by more than this was a miss.
 _MISS = 0.08
 _SEARCHES_PER_MISS = 3
@@ -106,6 +106,10 @@ class ToyFits:
         """Which toys needed a second try."""
         return self._retried[self._copies]
 
+    def points(self, toy: int) -> tuple[Array, Array]:
+        """A toy's free fit and its μ = 0 fit."""
+        return self._free.x[self._copies[toy]], self._null.x[self._copies[toy]]
+
     def search(self, toys: Sequence[int] | Array, deciding: int, checks: int) -> None:
         """Search the μ = 0 fit of the first `deciding` toys, and both fits of the next `checks`."""
         for at, toy in enumerate(self._copies[toys].tolist() if self.fitter.searches else ()):
@@ -132,7 +136,9 @@ class ToyFits:
         """Fit coarsely from other starts, finish what looks lower, and say which toys gained."""
         starts, data = np.broadcast_to(starts, (len(toys), starts.shape[-1])), self._data.at(toys)
         before = np.where(fits.converged[toys], fits.value[toys], np.inf)
-        ends = minimise(self.fitter.likelihood, data, starts, bounds, _COARSE, (fits.x[toys], before))
+        ends = minimise(
+            self.fitter.likelihood, data, starts, bounds, _COARSE, (fits.x[toys], before)
+        )
         promising = ends.value < before + _MARGIN
         fits.improve(toys[promising], self._fit(ends.x[promising], bounds, toys[promising]))
         return toys[fits.converged[toys] & (fits.value[toys] < before - _PRECISION)]
@@ -175,9 +181,9 @@ class ToyFits:
         # The toy's own nominal point has the constrained parameters at its auxiliary data.
         constrained = (likelihood.constraints.weight > 0) & (bounds[0] < bounds[1])
         starts = np.array([np.where(constrained, data.centres[0], self.fitter.truth), fits.x[toy]])
-        minima = lowest_minimum(likelihood, data, starts, search, bounds, None, self.fitter.precision)
-        if len(minima.value):
-            fits.improve(at, Fits(minima.x[:1], minima.value[:1], np.array([True])))
+        minima = lowest_minimum(likelihood, data, starts, search, bounds, None, _SEARCH_PRECISION)
+        best = minima.x[:1] if len(minima.value) else minima.unfinished[None]
+        fits.improve(at, self._fit(best, bounds, at))
         return bool(fits.converged[toy] and fits.value[toy] < before - _MARGIN)
 
 

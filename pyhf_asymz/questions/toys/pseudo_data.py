@@ -1,13 +1,8 @@
-"""Drawing toys, also from a proposal that makes the null's far tail common.
-
-The proposal tilts the null exponentially along the Asimov data's residuals from their μ = 0
-fit. That is the direction in which q0 grows fastest for the probability given up, and at
-full tilt from the μ = 0 fit it is the signal hypothesis itself.
-"""
+"""Drawing toys, from one hypothesis or from a mixture that stands for it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,12 +11,7 @@ from pyhf_asymz.errors import InputError
 from pyhf_asymz.likelihood.constraints import poisson
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.questions.significance.null_fit import NullFit
-from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
 from pyhf_asymz.spelling import option
-
-# The share of the toys aimed at each fraction of the target significance. The untilted ones
-# keep every weight below 10.
-_MIXTURE = {0.0: 0.1, 0.5: 0.1, 0.85: 0.2, 1.0: 0.4, 1.15: 0.2}
 
 
 @dataclass(frozen=True)
@@ -34,25 +24,34 @@ class Mixture:
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Data, Array]:
         """Toys, and the logarithms of their weights."""
-        likelihood, means = self.likelihood, self.means
-        chosen = means.at(rng.choice(len(self.shares), size, p=self.shares))
-        data = Data(poisson(chosen.counts, rng), likelihood.constraints.draw(chosen.centres, rng))
-        if len(self.shares) == 1:
-            return data, np.zeros(size)
+        chosen = self.means.at(rng.choice(len(self.shares), size, p=self.shares))
+        centres = self.likelihood.constraints.draw(chosen.centres, rng)
+        data = Data(poisson(chosen.counts, rng), centres)
+        return data, self.log_weights(data)
 
+    def log_weights(self, data: Data) -> Array:
+        """Each toy's probability under the first set of means, over that under the mixture."""
+        if len(self.shares) == 1:
+            return np.zeros(len(data.counts))
+        means, penalty = self.means, self.likelihood.constraints.penalty
         filled = means.counts[0] > 0
         log_ratios = np.log(means.counts[:, filled] / means.counts[0, filled])
         log_odds = log_ratios @ data.counts[:, filled].T
         log_odds -= (means.counts - means.counts[0]).sum(1, keepdims=True)
+        shape = data.centres.shape
         penalties = np.array(
-            [
-                likelihood.constraints.penalty(np.broadcast_to(x, data.centres.shape), data.centres)
-                for x in means.centres
-            ]
+            [penalty(np.broadcast_to(x, shape), data.centres) for x in means.centres]
         )
         log_odds += np.log(self.shares)[:, None] - (penalties - penalties[0]) / 2
         highest = log_odds.max(0)
-        return data, -highest - np.log(np.exp(log_odds - highest).sum(0))
+        return -highest - np.log(np.exp(log_odds - highest).sum(0))
+
+    def joined(self, means: Data, share: float) -> Mixture:
+        """This mixture with more sets of means, which together get this share of the toys."""
+        count = len(means.counts)
+        every = Data(*map(np.concatenate, zip(self.means, means, strict=True)))
+        shares = np.append((1 - share) * self.shares, np.full(count, share / count))
+        return Mixture(self.likelihood, every, shares)
 
 
 def expected_data(fit: NullFit, values: Array) -> Data:
@@ -63,8 +62,8 @@ def expected_data(fit: NullFit, values: Array) -> Data:
         channels = model.workspace.channels
         raise InputError(
             f"no toy can be drawn from the rate {rates[index]:.3g} in {channels.bin_place(index)}. "
-            f"Use {option('negative_yields', 'floor')}, "
-            f"or {option('mask', channels.bin_label(index))}."
+            f"Use {option('negative_yields', 'floor')}, or "
+            f"{option('mask', channels.bin_label(index))}."
         )
     return Data(np.maximum(rates[model.kept], 0)[None], model.whole.gather(values)[None])
 
@@ -72,34 +71,3 @@ def expected_data(fit: NullFit, values: Array) -> Data:
 def plain(fit: NullFit, values: Array) -> Mixture:
     """Unweighted toys at these parameter values."""
     return Mixture(fit.model.whole, expected_data(fit, values), np.ones(1))
-
-
-def tilted(fit: NullFit, values: Array, fitter: ToyFitter, targets: list[float]) -> Mixture:
-    """Weighted toys at these parameter values, enriched around each target significance."""
-    null, asimov, fitted = (expected_data(fit, v) for v in (values, fit.truth, fit.values))
-    likelihood = fit.model.whole
-    gammas = likelihood.constraints.poisson
-
-    def growth(high: Array, low: Array, tilts: Array) -> Array:
-        """(high / low) ** tilt, kept away from 0 and ∞ so that every weight is finite."""
-        ratio = np.maximum(high / np.where(low > 0, low, np.inf), 0.05)
-        return np.exp(np.clip(tilts[:, None] * np.log(ratio), -25, 25))
-
-    def means(tilts: Array) -> Data:
-        centres = null.centres + tilts[:, None] * (asimov.centres - fitted.centres)
-        factors = growth(asimov.centres[:, gammas], fitted.centres[:, gammas], tilts)
-        centres[:, gammas] = null.centres[:, gammas] * factors
-        return Data(null.counts * growth(asimov.counts, fitted.counts, tilts), centres)
-
-    # Find the tilts at which the means themselves have each wanted significance.
-    wanted = np.outer(targets, list(_MIXTURE)).ravel()
-    longest = max(wanted.max() / max(fit.z0, 0.1), 1)
-    ladder, quick = np.zeros(1), replace(fitter, search="off")
-    for reach in 1.25 * longest * 3.0 ** np.arange(6):
-        ladder = np.append(ladder, np.linspace(ladder[-1], reach, 13)[1:])
-        reached = np.maximum.accumulate(np.sqrt(np.nan_to_num(ToyFits(quick, means(ladder)).q0)))
-        if reached[-1] >= 0.99 * wanted.max():
-            break
-    tilts = np.interp(wanted, reached, ladder) * (wanted > 0)
-    shares = np.tile(list(_MIXTURE.values()), len(targets)) / len(targets)
-    return Mixture(likelihood, means(tilts), shares)
