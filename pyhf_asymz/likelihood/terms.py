@@ -69,11 +69,19 @@ class Terms:
         shift, scale = self._effect(np.ones(len(values), bool), values)
         return np.where(self.live, (self.nominal + shift) * scale, 0.0)
 
+    def floored(self, yields: Array) -> Array:
+        """These yields with ROOT's floors."""
+        return (
+            yields
+            if self.has_floor is None
+            else np.where(self.has_floor & (yields < 0), 0.0, yields)
+        )
+
     def rates(self, values: Array, floored: bool = False) -> Array:
         """Each bin's expected count at these parameter values, where the POI is not negative."""
         yields = self.yields(values)
-        if floored and self.has_floor is not None:
-            yields = np.where(self.has_floor, np.maximum(yields, 0), yields)
+        if floored:
+            yields = self.floored(yields)
         if self.clip_sample is not None:
             yields = np.maximum(yields, self.clip_sample)
         rates = np.bincount(self.cell_bin, yields, len(self.bin_channel))

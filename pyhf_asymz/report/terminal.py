@@ -28,7 +28,7 @@ def terminal(tables: Sequence[Table], fold: bool = True) -> str:
     for table in (table.shortened() for table in tables):
         notes = table.note.splitlines()
         if table.caveats:
-            notes.append(f"Caveats: {', '.join(caveat.code for caveat in table.caveats)}.")
+            notes.append(f"Caveats: {', '.join(dict.fromkeys(c.code for c in table.caveats))}.")
         lines = [*wrapped(table.title, width), *_grid(table, width, fold)]
         lines += [line for note in notes for line in wrapped(note, min(width, WIDEST))]
         blocks.append("\n".join(line.rstrip() for line in lines))

@@ -1,4 +1,4 @@
-"""A start at which the likelihood is finite: every bin that has events expects some."""
+"""The edge of where the likelihood is finite: every bin that has events must expect some."""
 
 from __future__ import annotations
 
@@ -6,12 +6,17 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
-from pyhf_asymz.minimiser.fit import Bounds
+from pyhf_asymz.minimiser.fit import Bounds, minimise
 
 # Where one parameter at a time is tried: an α, and a factor.
 _PULLS = np.array([0.0, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0, 3.5, -3.5, 5.0, -5.0])
 _FACTORS = np.array([1.0, 0.8, 1.25, 0.5, 2.0, 0.2, 5.0, 0.01, 10.0, 0.0, -1.0])
 _MOST_MOVES = 200
+# A fit is jammed if a rate is below this share of its count.
+_JAMMED = 1e-4
+# The least counts of the successive fits that free it, and the highest that leaves a negligible
+# error, all as shares of the value.
+_LEAST_COUNTS, _NEGLIGIBLE = 10.0 ** -np.arange(3, 12), 1e-7
 
 
 def starved(likelihood: Likelihood, data: Data, x: Array) -> Array:
@@ -42,6 +47,31 @@ def feasible_start(likelihood: Likelihood, data: Data, start: Array, bounds: Bou
             break
         x = candidates[best]
     return x
+
+
+def unjammed(
+    likelihood: Likelihood, data: Data, start: Array, stuck: Array, bounds: Bounds
+) -> tuple[Array, float] | None:
+    """The minimum and its value, for a fit that got stuck on the edge.
+
+    A placeholder count such as 1e-6 is a barrier too weak to turn a fit before it hits the wall.
+    As in an interior-point method, begin with a strong one and weaken it. The last steps can be
+    below what a double resolves; they would gain about twice the least count.
+    """
+    counts, scale = data.counts, 1 + abs(likelihood.value(stuck[None], data)[0])
+    if not (likelihood.rates(stuck[None]) < _JAMMED * counts).any():
+        return None
+    x, found = start[None], None
+    for share in _LEAST_COUNTS:
+        raised = Data(np.where(counts > 0, np.maximum(counts, share * scale), 0), data.centres)
+        fit = minimise(likelihood, raised, x, bounds)
+        if np.isfinite(fit.value[0]):
+            x = fit.x
+        if share <= _NEGLIGIBLE:
+            if not fit.converged[0]:
+                break
+            found = x[0], float(likelihood.value(x, data)[0])
+    return found
 
 
 def _shortfall(likelihood: Likelihood, data: Data, x: Array) -> list[Array]:

@@ -20,7 +20,7 @@ from pyhf_asymz.likelihood.core import ON_FLOOR, Data, Likelihood
 from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits, minimise
 from pyhf_asymz.minimiser.threads import one_thread
-from pyhf_asymz.search.feasible import feasible_start
+from pyhf_asymz.search.feasible import feasible_start, unjammed
 from pyhf_asymz.search.floor_moves import has_decisive_floors, hides_what_is_wanted, stays_convex
 from pyhf_asymz.search.moves import inflations, promising_moves, sample_moves, wide_moves
 from pyhf_asymz.search.neighbourhood import Neighbourhood
@@ -36,6 +36,8 @@ class _Effort(NamedTuple):
 
 
 _EFFORTS = {"auto": _Effort(0.3, 16, 24, 3, 4), "thorough": _Effort(np.inf, 64, 256, 8, 6)}
+GUIDED = "guided"
+"""The search for a variant of a problem that has had the full one, whose minima are the hints."""
 # Moves of at least this curvature get no restart. docs/search.md has the evidence.
 _CONVEX_ENOUGH = 0.6
 _MOST_ROUNDS, _COARSE_STEPS, _RESCUES = 30, 25, 12
@@ -85,8 +87,10 @@ def lowest_minimum(
             fits = state.first_fits(starts)
         state.record(fits)
         proven = state.is_proven()
-        if search != "off" and not proven and len(state.value) and not state.is_smooth():
-            state.explore()
+        if search != "off" and not proven and len(state.value):
+            settled = state.is_confirmed() if search == GUIDED else state.is_smooth()
+            if not settled:
+                state.explore()
         return state.outcome(fits.at(slice(1)), proven)
 
 
@@ -117,7 +121,9 @@ def without_floors(
         state = _Search(plain, data, start, bounds, search)
         state.record(Fits(floored.x, floored.value, ~touching).at(~touching))
         state.record(minimise(plain, data, floored.x[touching], state.bounds))
-        if len(state.value) and search != "off":
+        if not len(state.value):
+            return lowest_minimum(plain, data, start[None], search, bounds)
+        if search != "off":
             state.restart(restarts)
             if state.value[0] < floored.value[0] - _NEGLIGIBLE:
                 # The ground without a floor has been searched, so only the new minima are left.
@@ -154,15 +160,13 @@ class _Search:
     def first_fits(self, starts: Array) -> Fits:
         """Fit from the starts. If the first is impossible or all fail, try nearby."""
         likelihood, data, bounds = self.likelihood, self.data, self.bounds
-        fits = minimise(likelihood, data, starts, bounds, self.goal)
+        fits = self._fit(starts)
         if np.isinf(fits.value[0]):
             self.start = self.stuck_x = feasible_start(likelihood, data, self.start, bounds)
-            fits.improve(
-                np.zeros(1, int), minimise(likelihood, data, self.start[None], bounds, self.goal)
-            )
+            fits.improve(np.zeros(1, int), self._fit(self.start[None]))
         if not fits.converged.any():
             nearby = (2 * self.start + scattered(likelihood, self.start, _RESCUES, self.rng)) / 3
-            self.record(minimise(likelihood, data, nearby, bounds, self.goal))
+            self.record(self._fit(nearby))
         return fits
 
     def record(self, fits: Fits) -> None:
@@ -217,6 +221,13 @@ class _Search:
             starts = np.concatenate([starts, hidden.x])
         self.restart(np.concatenate([starts, self._along_strength(self.start[None])]))
         return len(self.value) == 1
+
+    def is_confirmed(self) -> bool:
+        """Whether no soft move from the lowest minimum or from the start leads lower."""
+        lowest, most = self.value[0], self.effort.restarts
+        origins = self._around(self.x[0]), self._around(self.start)
+        self.restart(np.concatenate([promising_moves(o, _CONVEX_ENOUGH, most).x for o in origins]))
+        return bool(self.value[0] > lowest - _NEGLIGIBLE)
 
     def explore_lowest(self) -> None:
         """Restart from the moves off the lowest minimum, for as long as that finds a lower one."""
@@ -275,7 +286,16 @@ class _Search:
             chosen.append(left[0])
             left = left[~self._are_near(left, left[0], _SAME_PLACE * unit)]
         if chosen:
-            self.record(minimise(likelihood, data, np.array(chosen), bounds, self.goal))
+            self.record(self._fit(np.array(chosen)))
+
+    def _fit(self, starts: Array) -> Fits:
+        fits = minimise(self.likelihood, self.data, starts, self.bounds, self.goal)
+        # One that is stuck above a minimum is of no interest.
+        lowest = min([*self.value[:1], *fits.value[fits.converged]], default=np.inf)
+        for at in np.flatnonzero(~fits.converged & (fits.value < lowest))[:_RESCUES]:
+            if freed := unjammed(self.likelihood, self.data, starts[at], fits.x[at], self.bounds):
+                fits.x[at], fits.value[at], fits.converged[at] = *freed, True
+        return fits
 
     def _along_strength(self, starts: Array) -> Array:
         """If the POI is free, coarse fits from these starts with it held at a few strengths.

@@ -84,9 +84,8 @@ class Model:
         with np.errstate(all="ignore"):
             without, within = terms.yields(null), terms.yields(truth)
             any_negative = bool(min(without.min(), within.min()) < 0)
-            if self.is_floored and any_negative and terms.has_floor is not None:
-                lowest = np.where(terms.has_floor, 0.0, -np.inf)
-                without, within = np.maximum(without, lowest), np.maximum(within, lowest)
+            if self.is_floored and any_negative:
+                without, within = terms.floored(without), terms.floored(within)
             # Cell by cell, a tiny signal is not lost in the rounding of a large background.
             signal = np.bincount(terms.cell_bin, within - without)
             background = np.bincount(terms.cell_bin, without)

@@ -91,8 +91,7 @@ def project(
             f"{option('scales')} takes factors from {1 / LARGEST_FACTOR:g} to {LARGEST_FACTOR:g}."
         )
 
-    with baseline(source, settings) as base:
-        base.expect_refits(2 * len(wanted))
+    with baseline(source, settings, 2 * len(wanted)) as base:
         scaled = partial(_scaled, base.model, scenario)
         curve = Curve(base, 1.0, lambda scale, hints, how: base.refit(scaled(scale), hints, how))
         with stage("Luminosities", len(wanted)) as advance:

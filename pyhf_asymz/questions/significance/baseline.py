@@ -26,6 +26,10 @@ from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.build import model_notices, model_of, settings_used
 from pyhf_asymz.translator.model import Model
+from pyhf_asymz.translator.parts import Part
+
+# A guess at the fits in one search, before any has been made.
+_RESTARTS = 20
 
 
 @dataclass(frozen=True)
@@ -45,13 +49,6 @@ class Baseline:
     def model(self) -> Model:
         """The model with the likelihood that Z0 comes from."""
         return self.fit.model
-
-    def expect_refits(self, count: int) -> None:
-        """Announce about so many more fits like this one, which may make the job a long one."""
-        for fit, minima in self.fit.searches:
-            fits = sum(map(len, minima.restarts)) + 1
-            seconds = acceleration.estimated_seconds(fits, fit.part.likelihood.layout.footprint)
-            acceleration.count_work(count * seconds)
 
     def refit(
         self, model: Model, hints: Array, search: str | None = None, mu: float | None = None
@@ -106,12 +103,30 @@ def _reported(choice: Choice[Discovery]) -> Observed:
     return Observed(**fields, mu_hat=fits.mu_hat, z_signed=fits.z_signed)
 
 
+def _announce(times: int, work: list[tuple[Part, int]]) -> None:
+    """Count so many fits of each of these parts, so many times over."""
+    for part, fits in work:
+        if fits and part.members.size and not part.likelihood.linear:
+            seconds = acceleration.estimated_seconds(fits, part.likelihood.layout.footprint)
+            acceleration.count_work(times * seconds)
+
+
 @contextmanager
-def baseline(source: Any, settings: Settings) -> Iterator[Baseline]:
-    """Translate and fit. Errors inside the block name the workspace too."""
+def baseline(source: Any, settings: Settings, refits: int = 0) -> Iterator[Baseline]:
+    """Translate and fit. Errors inside the block name the workspace too.
+
+    `refits` announces about so many more fits like this one, which may make the job a long one.
+    """
     model = model_of(source, settings)
     with inside(model.workspace.source.label), one_thread():
+        if refits:
+            _announce(refits, [(part, _RESTARTS) for part in model.signal_parts])
         expected = likelihoods.expected(model, settings)
+        if refits:
+            searches = (expected.floored or expected.chosen).fit.searches
+            _announce(
+                refits, [(fit.part, sum(map(len, found.restarts))) for fit, found in searches]
+            )
         notices = model_notices(model, settings) + expected_notices(expected, settings)
         observed = likelihoods.observed(model, settings) if settings.observed else None
         if observed:

@@ -141,7 +141,11 @@ def _several_minima(choice: Choice[Expectation]) -> list[Notice]:
         f"{names[i]} ({first[i]:.2f} to {fit.values[i]:.2f})"
         for i in _largest((fit.values - first) * unit)
     )
-    before, after = (np.bincount(terms.cell_row, terms.yields(v)) for v in (first, fit.values))
+    floored = (choice.floored or choice.chosen).fit.model.is_floored
+    yields = (
+        terms.floored(terms.yields(v)) if floored else terms.yields(v) for v in (first, fit.values)
+    )
+    before, after = (np.bincount(terms.cell_row, each) for each in yields)
     samples = listing(
         f"{channels.row_sample[row]} in {channels.names[channels.row_channel[row]]} "
         f"({before[row]:.3g} to {after[row]:.3g} events)"

@@ -119,6 +119,12 @@ class NullFit:
         free = self.free is None or self.free.proven
         return free and all(minima.proven for _, minima in self.searches)
 
+    @property
+    def spread(self) -> float:
+        """How far above Z0 the highest of the minima that were found lies."""
+        rise = sum(minima.value[-1] - minima.value[0] for _, minima in self.searches)
+        return float(np.sqrt(max(self.q0, 0) + rise)) - self.z0
+
     def data(self, part: Part) -> Data:
         return self.asimov.data(part)
 

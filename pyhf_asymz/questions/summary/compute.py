@@ -80,7 +80,7 @@ def summary(
         controls: The patterns of the control regions' names; by default they are inferred.
     """
     settings = Settings.among(locals())
-    with baseline(source, settings) as base:
+    with baseline(source, settings, _REFITS) as base:
         fit, parameters = base.fit, base.model.parameters
         if controls is None:
             is_control = inferred_control_regions(fit)
@@ -89,7 +89,6 @@ def summary(
         constrained = (parameters.weight > 0) & ~parameters.fixed
         constrained[base.model.poi] = False
         choices = _systematics(base, constrained, groups or {})
-        base.expect_refits(_REFITS)
         with stage("Systematics"):
             stat_only, *fixed = z0_with_fixed(
                 base, [np.flatnonzero(constrained), *choices.values()]

@@ -41,18 +41,18 @@ class ToyFitter:
     null_bounds: Bounds
     free_bounds: Bounds
     search: str
+    is_rough: bool  # some search has found several minima
 
     @classmethod
     def of(cls, fit: NullFit, search: str) -> ToyFitter:
         """Start from the minima of the Asimov data, and if those are several, from the truth."""
         model, whole = fit.model, fit.model.whole
         truth, minima = whole.gather(fit.truth), tuple(whole.gather(fit.minima(_MINIMA_AS_STARTS)))
-        spread = sum(found.value[-1] - found.value[0] for _, found in fit.searches)
-        if np.sqrt(max(fit.q0, 0) + spread) - fit.z0 < _MISS:
+        if fit.spread < _MISS:
             minima = minima[:1]
         others = (truth,) * (len(minima) > 1)
         bounds = strength_between(model, 0, 0), strength_between(model, 0, None)
-        return cls(whole, truth, minima + others, others, *bounds, search)
+        return cls(whole, truth, minima + others, others, *bounds, search, fit.spread > 0)
 
     @property
     def is_discrete(self) -> bool:
@@ -106,9 +106,15 @@ class ToyFits:
         """Which toys needed a second try."""
         return self._retried[self._copies]
 
-    def points(self, toy: int) -> tuple[Array, Array]:
-        """A toy's free fit and its μ = 0 fit."""
-        return self._free.x[self._copies[toy]], self._null.x[self._copies[toy]]
+    def heaviest_above(self, threshold: float, log_weights: Array) -> Array:
+        """The toys with at least this q0, by falling weight and then by falling q0."""
+        q0 = self.q0
+        toys = np.flatnonzero(q0 >= threshold)
+        return toys[np.lexsort([-q0[toys], -log_weights[toys]])]
+
+    def points(self, toys: Array) -> tuple[Array, Array]:
+        """These toys' free fits and their μ = 0 fits."""
+        return self._free.x[self._copies[toys]], self._null.x[self._copies[toys]]
 
     def search(self, toys: Sequence[int] | Array, deciding: int, checks: int) -> None:
         """Search the μ = 0 fit of the first `deciding` toys, and both fits of the next `checks`."""
@@ -182,6 +188,8 @@ class ToyFits:
         constrained = (likelihood.constraints.weight > 0) & (bounds[0] < bounds[1])
         starts = np.array([np.where(constrained, data.centres[0], self.fitter.truth), fits.x[toy]])
         minima = lowest_minimum(likelihood, data, starts, search, bounds, None, _SEARCH_PRECISION)
+        if len(minima.value) > 1:
+            self.fitter = replace(self.fitter, is_rough=True)
         best = minima.x[:1] if len(minima.value) else minima.unfinished[None]
         fits.improve(at, self._fit(best, bounds, at))
         return bool(fits.converged[toy] and fits.value[toy] < before - _MARGIN)

@@ -1,13 +1,14 @@
 """A proposal for the null toys that makes their far tail common.
 
 q0 grows fastest, for the probability given up, along the difference between what the free fit
-and the μ = 0 fit expect. The proposal tilts the null exponentially along that difference: first
-that of the Asimov data, and then that of pilot toys which reached the tail by another way.
+and the μ = 0 fit expect. The proposal tilts the null exponentially along that difference: that
+of the Asimov data, and if the pilot's toys reach the tail by other ways, also their mean.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,11 @@ from pyhf_asymz.questions.toys.pseudo_data import Mixture, expected_data
 # The share of the toys aimed at each fraction of the target significance. The untilted ones set
 # a limit to every weight.
 _MIXTURE = {0.0: 0.1, 0.5: 0.1, 0.85: 0.2, 1.0: 0.4, 1.15: 0.2}
-# The tilts at which one pilot toy's direction is tried, of which the best is kept.
 _TILTS = np.linspace(0.0, 3.0, 61)[1:]
+# The adapted part: its share of the toys, and its tilts as multiples of the best one.
+_ADAPTED_SHARE, _AROUND_THE_BEST = 0.8, np.array([0.0, 0.6, 0.8, 0.8, 1.0, 1.0, 1.0, 1.2])
+# Weights are raised to this power, so that the heaviest pilot toy does not decide alone.
+_TEMPERING = 0.7
 
 
 def tilted(fit: NullFit, values: Array, fitter: ToyFitter, targets: list[float]) -> Mixture:
@@ -44,16 +48,33 @@ def tilted(fit: NullFit, values: Array, fitter: ToyFitter, targets: list[float])
     return Mixture(likelihood, _means(likelihood, null, asimov, fitted, tilts), shares)
 
 
-def towards(mixture: Mixture, data: Data, fits: ToyFits, toys: Array) -> Data:
-    """For each of these toys, the tilt along its own fits' difference that makes it likeliest."""
-    likelihood, null, found = mixture.likelihood, mixture.means.at(slice(1)), []
-    for toy in toys.tolist():
-        high, low = (Data(likelihood.rates(x[None]), x[None]) for x in fits.points(toy))
-        means = _means(likelihood, null, high, low, _TILTS)
-        own = data.at(np.full(len(_TILTS), toy))
-        misfit = objective(likelihood, own, means.centres, means.counts)
-        found.append(means.at(np.array([misfit.argmin()])))
-    return Data(*map(np.concatenate, zip(*found, strict=True)))
+class Tail(NamedTuple):
+    """Pilot toys that reached the tail, each with what its two fits expect."""
+
+    log_weights: Array
+    data: Data
+    free: Data
+    null: Data
+
+
+def adapted(first: Mixture, tails: list[Tail]) -> Mixture:
+    """The `first` proposal, joined by the tilt that suits these toys best.
+
+    This is the cross-entropy method, held to one direction because the pilot is small.
+    """
+    likelihood, null = first.likelihood, first.means.at(slice(1))
+    log_weights = np.concatenate([tail.log_weights for tail in tails])
+    weights = np.exp(_TEMPERING * (log_weights - log_weights.max()))
+
+    def mean(sets: list[Data]) -> Data:
+        columns = map(np.concatenate, zip(*sets, strict=True))
+        return Data(*(np.average(column, 0, weights)[None] for column in columns))
+
+    data, high, low = (mean([tail[at] for tail in tails]) for at in (1, 2, 3))  # type: ignore[misc]
+    means = _means(likelihood, null, high, low, _TILTS)
+    misfit = objective(likelihood, data.at(np.zeros(len(_TILTS), int)), means.centres, means.counts)
+    tilts = _TILTS[misfit.argmin()] * _AROUND_THE_BEST
+    return first.joined(_means(likelihood, null, high, low, tilts), _ADAPTED_SHARE)
 
 
 def _means(likelihood: Likelihood, null: Data, high: Data, low: Data, tilts: Array) -> Data:
