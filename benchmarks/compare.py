@@ -6,12 +6,9 @@ NextStat and JAX are used if they are installed. pyhf's Minuit takes minutes on 
 """
 
 import argparse
-import subprocess
-import sys
 import time
 from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
 
 from timing import nextstat_model, nextstat_z0, pyhf_asimov, pyhf_z0, side_by_side
 
@@ -44,17 +41,6 @@ def in_process(path, rounds):
     return timed["model to Z0"][0]
 
 
-def cold(path, rounds):
-    run = partial(subprocess.run, check=True, capture_output=True)
-    command = [Path(sys.executable).with_name("pyhf-asymz"), "significance", path]
-    calls = {
-        "ours": partial(run, command),
-        "pyhf": partial(run, [sys.executable, "-c", "import pyhf"]),
-    }
-    (ours, _), (theirs, _) = side_by_side(calls, rounds).values()
-    show("whole command, cold", ours, None, f"{ours / theirs:.2f} of 'import pyhf'")
-
-
 def with_pyhf(path, name, ours):
     import pyhf
 
@@ -78,7 +64,6 @@ def main():
     for path in options.workspaces:
         print(path)
         ours = in_process(path, options.rounds)
-        cold(path, options.rounds)
         for name in options.pyhf:
             if find_spec(PYHF[name][0]):
                 with_pyhf(path, name, ours)

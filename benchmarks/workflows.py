@@ -1,6 +1,6 @@
-"""Toys, a scan and a summary, each against its yardstick. Needs NextStat.
+"""Counting toys and a scan, each against its yardstick.
 
-python benchmarks/workflows.py COUNTING_WORKSPACE LARGE_WORKSPACE BKGONLY PATCHSET
+python benchmarks/workflows.py COUNTING_WORKSPACE BKGONLY PATCHSET
 """
 
 import argparse
@@ -9,9 +9,8 @@ import sys
 from functools import partial
 from pathlib import Path
 
-import nextstat
 import pyhf
-from timing import nextstat_model, nextstat_truth, nextstat_z0, pyhf_asimov, side_by_side
+from timing import pyhf_asimov, side_by_side
 
 import pyhf_asymz as az
 
@@ -38,22 +37,6 @@ def counting_toys(path, ours=200_000, theirs=200):
         )
 
 
-def large_toys(path, ours=200, theirs=20):
-    model, peer = az.translate(path), nextstat_model(path)
-    a, b = seconds(
-        a=partial(az.toys, model, ours),
-        b=partial(nextstat.fit_toys, peer, nextstat_truth(peer), n_toys=theirs),
-    )
-    # We make two fits for each toy of two hypotheses; NextStat makes one per toy, on all cores.
-    a, b = a / ours / 4, b / theirs
-    print(f"toy fit: {1e3 * a:.2f} ms; NextStat {1e3 * b:.0f} ms; {b / a:.0f} x")
-
-
-def summary(path):
-    a, b = seconds(5, a=partial(az.summary, path), b=partial(nextstat_z0, nextstat_model(path)))
-    print(f"summary: {a:.2f} s; {a / b:.2f} of NextStat's single fits")
-
-
 def scan(*files):
     run = partial(subprocess.run, check=True, capture_output=True)
     command = [Path(sys.executable).with_name("pyhf-asymz"), "scan", *files]
@@ -65,9 +48,7 @@ def scan(*files):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("files", nargs=4)
-    counting, large, *grid = parser.parse_args().files
+    parser.add_argument("files", nargs=3)
+    counting, *grid = parser.parse_args().files
     counting_toys(counting)
-    large_toys(large)
-    summary(large)
     scan(*grid)

@@ -52,6 +52,11 @@ def kernels() -> Any:
     return _load() if wanted else None
 
 
+def is_forced() -> bool:
+    """Whether the user wants the compiled kernels even where they do not pay."""
+    return os.environ.get(VARIABLE) == "numba"
+
+
 def is_wanted(seconds: float) -> bool:
     """Whether this much work on NumPy should go to the compiled kernels instead."""
     choice = os.environ.get(VARIABLE) or "auto"

@@ -38,6 +38,20 @@ def corpus():
 
 
 @pytest.fixture
+def fast(monkeypatch):
+    """Run on the compiled kernels."""
+    pytest.importorskip("numba")
+    monkeypatch.setenv("PYHF_ASYMZ_KERNELS", "numba")
+
+
+@pytest.fixture(params=["numpy", "numba"])
+def kernels(request, monkeypatch):
+    """Run once on the NumPy twins and once on the compiled kernels."""
+    pytest.importorskip(request.param)
+    monkeypatch.setenv("PYHF_ASYMZ_KERNELS", request.param)
+
+
+@pytest.fixture
 def save(tmp_path):
     """Write JSON, or bytes as they are, to a file."""
 

@@ -5,11 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pyhf
+import pytest
 from scipy.optimize import minimize
 
 DATA = Path(__file__).parent / "data"
 SMALL = DATA / "small"
 PAPER = json.loads((DATA / "paper.json").read_text())
+
+# For tests whose reference is slow. test_kernels.py holds the compiled kernels to their twins.
+on_numpy_only = pytest.mark.parametrize("kernels", ["numpy"], indirect=True)
 
 
 def codes(result):
@@ -72,3 +76,16 @@ def pyhf_q0_at(model, null_fit):
     lower, upper = np.array(config.suggested_bounds(), float).T
     assert ((lower <= point) & (point <= upper)).all()
     return twice_nll(model, point, data) - twice_nll(model, truth, data)
+
+
+def floored_rates(model, pars):
+    """pyhf's rates, where a sample with a histosys stops at 0 and so does each bin."""
+    config, yields = model.config, model.main_model.expected_data(pars, return_by_sample=True)
+    for channel in model.spec["channels"]:
+        for sample in channel["samples"]:
+            if any(modifier["type"] == "histosys" for modifier in sample["modifiers"]):
+                own = yields[
+                    config.samples.index(sample["name"]), config.channel_slices[channel["name"]]
+                ]
+                own[(np.array(sample["data"]) >= 0) & (own < 0)] = 0
+    return np.maximum(yields.sum(0), 0)

@@ -1,43 +1,71 @@
 """Public workspaces. These skip unless PYHF_ASYMZ_CORPUS names their folder."""
 
+import gzip
 import json
+from itertools import pairwise
 
 import jsonpatch
+import numpy as np
 import pyhf
 import pytest
+from cases import assert_holds, read_cases
 from pytest import approx
-from references import pyhf_q0_at
+from references import floored_rates
 
 import pyhf_asymz as az
 
 
-def patched(corpus, arguments):
-    def read(name):
-        return json.loads((corpus / name).read_text())
-
-    document, options = (
-        read(arguments[0]),
-        dict(zip(arguments[1::2], arguments[2::2], strict=False)),
+def read(path):
+    return json.loads(
+        gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_text()
     )
-    if "--patchset" in options:
-        return pyhf.PatchSet(read(options["--patchset"]))[options["--patch-name"]].apply(document)
-    return jsonpatch.apply_patch(document, read(options["-p"])) if "-p" in options else document
 
 
-def test_every_reference_is_met_or_beaten_with_pyhfs_confirmation(corpus, run, monkeypatch):
+def patched(corpus, arguments):
+    document, pairs = (
+        read(corpus / arguments[0]),
+        list(pairwise(arguments)),
+    )
+    if "--patchset" in arguments:
+        patchset = pyhf.PatchSet(read(corpus / dict(pairs)["--patchset"]))
+        document = patchset[dict(pairs)["--patch-name"]].apply(document)
+    for flag, name in pairs:
+        document = (
+            jsonpatch.apply_patch(document, read(corpus / name)) if flag == "-p" else document
+        )
+    return document
+
+
+def floored_q0_at(document, null_fit):
+    """q0 by pyhf's own rates with ROOT's floors, at a fit that must be inside the bounds."""
+    model = pyhf.Workspace(document, validate=False).model(validate=False)
+    config = model.config
+    point, truth = np.array([null_fit[name] for name in config.par_names]), config.suggested_init()
+    lower, upper = np.array(config.suggested_bounds(), float).T
+    assert ((lower <= point) & (point <= upper)).all()
+    truth[config.poi_index] = 1
+    counts, rates = model.expected_actualdata(truth), floored_rates(model, point)
+    with np.errstate(all="ignore"):
+        logs = np.where(counts > 0, counts * np.log(counts / rates), 0)
+    auxiliary = model.expected_auxdata(truth)
+    pulls = model.constraint_logpdf(auxiliary, point) - model.constraint_logpdf(
+        auxiliary, np.array(truth)
+    )
+    return 2 * (rates - counts + logs).sum() - 2 * float(np.ravel(pulls)[0])
+
+
+@pytest.mark.parametrize("quarter", range(4))
+def test_every_reference_is_met_or_beaten_within_the_floors(
+    quarter, corpus, run, monkeypatch, fast
+):
     monkeypatch.chdir(corpus)
-    for case in json.loads((corpus / "cases.json").read_text()):
-        result = run("significance", *case["args"], "--json")
-        if "refused" in case:
-            assert result.code == 2 and all(word in result.err for word in case["refused"])
-            continue
-        found = json.loads(result.out)
-        assert found["z0"] <= case["z0"] * (1 + 1e-6) + 1e-5 * (case["z0"] == 0), case
-        if found["z0"] < case["z0"] * (1 - 1e-6):
-            model = pyhf.Workspace(patched(corpus, case["args"]), validate=False).model(
-                validate=False
-            )
-            assert pyhf_q0_at(model, found["null_fit"]) == approx(found["q0"], rel=1e-6), case
+    for case in read_cases(corpus, "cases.json", "more-cases.json")[quarter::4]:
+
+        def is_confirmed(result, arguments=case["args"]):
+            q0 = floored_q0_at(patched(corpus, arguments), result["null_fit"])
+            return q0 == approx(result["q0"], rel=1e-6)
+
+        assert_holds(case, run, is_confirmed)
 
 
 def test_check_tells_when_pyhf_stops_higher(corpus):
@@ -51,3 +79,9 @@ def test_check_tells_when_pyhf_stops_higher(corpus):
 @pytest.mark.parametrize("name", ["tHu", "tttt", "belle2-b2kpi-tutorial"])
 def test_toy_fits_converge(corpus, name):
     assert az.toys(corpus / name / "workspace.json", 40).failed == 0
+
+
+def test_a_fit_that_a_placeholder_count_jams_is_freed(corpus, fast):
+    result = az.significance(corpus / "agc-ttbar-ml/workspace.json.gz", observed=True)
+    # Its observations are close to its expectation.
+    assert result.observed.z0 == approx(result.z0, rel=0.01)

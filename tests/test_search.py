@@ -19,6 +19,7 @@ from references import codes, pyhf_model, pyhf_q0_at, tight_fit, twice_nll
 
 import pyhf_asymz as az
 
+pytestmark = pytest.mark.usefixtures("kernels")
 MAIN = sample("main", 10, normsys("rate", 1.15, 0.87))
 K = normfactor("k")
 HARD = {

@@ -1,4 +1,8 @@
+import json
+import re
+
 import numpy as np
+import pyhf
 import pytest
 from builders import (
     DILEPTON,
@@ -7,6 +11,7 @@ from builders import (
     histosys,
     normfactor,
     normsys,
+    on_off,
     random_workspace,
     sample,
     shapesys,
@@ -15,7 +20,7 @@ from builders import (
     workspace,
 )
 from pytest import approx
-from references import codes, pyhf_model, pyhf_q0_at, pyhf_z0, tight_fit
+from references import codes, on_numpy_only, pyhf_model, pyhf_q0_at, pyhf_z0, tight_fit
 from scipy.optimize import minimize_scalar
 from scipy.special import log_ndtr
 from threadpoolctl import threadpool_info
@@ -24,8 +29,11 @@ import pyhf_asymz as az
 from pyhf_asymz import formulas
 from pyhf_asymz.search import multistart
 
+pytestmark = pytest.mark.usefixtures("kernels")
+
 
 @pytest.mark.parametrize("seed", range(8))
+@on_numpy_only
 def test_prefit_equals_a_tight_fit_of_pyhfs_likelihood(seed):
     document = random_workspace(seed)
     result, model = az.significance(document), pyhf_model(document)
@@ -34,6 +42,7 @@ def test_prefit_equals_a_tight_fit_of_pyhfs_likelihood(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4])
+@on_numpy_only
 def test_postfit_and_observed_equal_pyhf(seed):
     document = random_workspace(seed)
     model, result = pyhf_model(document), az.significance(document, asimov="postfit", observed=True)
@@ -185,3 +194,29 @@ def test_no_global_setting_is_left_changed():
     before = threadpool_info(), np.geterr(), np.random.get_state()[1].tolist()
     az.significance(DILEPTON / "workspace.json", search="thorough")
     assert (threadpool_info(), np.geterr(), np.random.get_state()[1].tolist()) == before
+
+
+@pytest.mark.parametrize("function", [az.significance, az.summary, az.project, az.toys, az.check])
+def test_a_blinded_channels_observations_change_no_output(function):
+    def outcome(in_signal_region):
+        document = on_off(10, 50, 4, observed={"SR": in_signal_region, "CR": 260})
+        options = {"toys": 200} if function is az.toys else {}
+        text = function(document, asimov="postfit", blind="S*", **options).to_json()
+        return json.loads(re.sub(r'"seconds": [^,\n]+', '"seconds": 0', text))
+
+    assert outcome(5) == outcome(500)
+    z0 = outcome(5)["z0_asymptotic" if function is az.toys else "z0"]
+    assert z0 == approx(formulas.one_sr_one_cr(10, 65, 4))
+
+
+@on_numpy_only
+def test_a_model_with_its_data_equals_its_workspace():
+    document = random_workspace(1)
+    model, options = pyhf_model(document), {"asimov": "postfit", "observed": True}
+    data = pyhf.Workspace(document).data(model)
+    pair, whole = az.significance(model, data=data, **options), az.significance(document, **options)
+    assert (pair.z0, pair.observed.z_signed) == approx((whole.z0, whole.observed.z_signed))
+
+    data[-1] *= 1.2
+    gain = tight_fit(model, data, 0)[1] - tight_fit(model, data)[1]
+    assert az.significance(model, data=data, observed=True).observed.q0 == approx(gain, abs=1e-5)

@@ -23,6 +23,7 @@ from references import SMALL, codes, pyhf_model, pyhf_z0, tight_fit
 
 import pyhf_asymz as az
 
+pytestmark = pytest.mark.usefixtures("kernels")
 K = normfactor("k")
 ANALYSIS = workspace(
     high=[

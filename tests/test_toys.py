@@ -3,6 +3,7 @@ import logging
 import os
 import re
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,10 +15,14 @@ from builders import (
     normsys,
     on_off,
     random_workspace,
+    sample,
     shapesys,
+    signal,
+    workspace,
 )
+from low_counts import low_count_workspace
 from pytest import approx
-from references import DATA, PAPER, SMALL, codes, pyhf_model, tight_fit
+from references import DATA, PAPER, SMALL, codes, on_numpy_only, pyhf_model, tight_fit
 
 import pyhf_asymz as az
 from pyhf_asymz.questions.significance.baseline import baseline
@@ -26,6 +31,7 @@ from pyhf_asymz.questions.toys.batches import Batches
 from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
 from pyhf_asymz.settings import Settings
 
+pytestmark = pytest.mark.usefixtures("kernels")
 ON_OFF = SMALL / "on-off-10.json"
 EXACT = PAPER["exact_toys_one_sr_one_cr"]
 
@@ -43,6 +49,7 @@ def test_exact_limits(row, null):
 @pytest.mark.parametrize(
     ("row", "sampling"), [(EXACT[0], "plain"), (EXACT[1], "importance"), (EXACT[2], "importance")]
 )
+@on_numpy_only
 def test_the_error_covers_the_scatter_between_seeds(row, sampling):
     model = az.translate(SMALL / f"on-off-{row['s']}.json")
     results = [az.toys(model, 5000, seed, sampling=sampling) for seed in range(25)]
@@ -71,6 +78,7 @@ def test_weighted_toys_equal_plain_ones_with_every_kind_of_constraint(null):
     ],
     ids=["on-off", "sparse", "random"],
 )
+@on_numpy_only
 def test_q0_equals_pyhfs_toy_by_toy(document):
     model = pyhf_model(document)
     with baseline(document, Settings()) as base:
@@ -122,6 +130,7 @@ def test_the_result_does_not_depend_on_who_runs_it():
     assert az.toys(**options | {"seed": 6}).z0 != alone["z0"]
 
 
+@on_numpy_only
 def test_on_a_dask_cluster(run_json):
     distributed = pytest.importorskip("distributed")
     alone = az.toys(ON_OFF, 4000, batch_size=1000)
@@ -219,3 +228,36 @@ def test_failed_fits_are_reported(every, monkeypatch):
     else:
         result = az.toys(ON_OFF, 2000)
         assert (result.failed, result.retried, codes(result)) == (8, 8, ["failed-toys"])
+
+
+def test_the_verdict_on_the_asymptotics():
+    many = az.toys(SMALL / "on-off-40.json", 20_000)
+    assert (many.asymptotics, codes(many)) == ("hold", [])
+    assert az.toys(SMALL / "on-off-40.json", 60).asymptotics == "undecided"
+    sparse = az.toys(on_off(6, 1, 0.5), 20_000, null="nominal")
+    assert (sparse.asymptotics, codes(sparse)) == ("differ", ["asymptotics-differ"])
+
+
+def test_toys_learn_a_minimum_that_the_asimov_data_lack():
+    # Only a large excess makes the rare sample worth inflating.
+    main, rare = (
+        sample("main", 10, normsys("a", 1.15, 0.87)),
+        sample("rare", 0.005, normsys("b", 40, 0.01)),
+    )
+    with baseline(workspace(SR=[signal(5), main, rare]), Settings()) as base:
+        data, _ = pseudo_data.plain(base.fit, base.fit.truth).draw(120, np.random.default_rng(1))
+        fitter = ToyFitter.of(base.fit, "auto")
+        searched = np.sqrt(ToyFits(replace(fitter, search="thorough"), data).q0)
+        fits = ToyFits(fitter, data)
+        assert len(fitter.null_starts) == 1 and (np.sqrt(fits.q0) > searched + 0.1).sum() > 5
+        fits.search(np.argsort(-fits.q0), 0, 2)
+    assert np.sqrt(fits.q0) == approx(searched, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+@on_numpy_only
+def test_weighted_toys_equal_plain_ones_at_low_counts(seed):
+    model = az.translate(low_count_workspace(seed))
+    weighted, plain = (az.toys(model, 2000, sampling=how) for how in ("importance", "plain"))
+    assert weighted.failed == plain.failed == 0
+    assert weighted.z0 == approx(plain.z0, abs=3 * np.hypot(weighted.z0_error, plain.z0_error))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -33,6 +34,9 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         sys.exit(_PIPE_CLOSED)
     finally:
         signal.signal(signal.SIGTERM, previous)
+        if arguments is None:
+            # The process is about to end, and a last collection among Numba's objects is slow.
+            gc.freeze()
 
 
 def _run(arguments: list[str]) -> int:

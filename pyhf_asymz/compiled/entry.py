@@ -128,7 +128,7 @@ def _descend(
         _store(held, fit, state.memory.held)
 
 
-IS_KEPT = _descend.stats.cache_path is not None  # type: ignore[attr-defined]
+IS_KEPT = _descend.stats.cache_path is not None
 """Whether there is a writable place for the compiled code."""
 
 
@@ -141,7 +141,7 @@ def descend(
     x, value, status = np.array(starts, float, order="C"), np.empty(count), np.empty(count, int)
     held = np.empty((count, likelihood.floors.size))
     size = 1 + _PIECE // (likelihood.layout.footprint + 100)
-    if not _descend.signatures:  # type: ignore[attr-defined]
+    if not _descend.signatures:
         with event.install_listener("numba:compile", _Announcer()):
             _descend(
                 tables,

@@ -52,7 +52,7 @@ def record(fields: Function) -> Function:
     name = f"{fields.__module__}.{fields.__name__}".replace(".", "_")
     kind = structref.register(type(f"{name}_type", (numba.types.StructRef,), {}))
     twin = type(name, (structref.StructRefProxy,), {})
-    structref.define_proxy(twin, kind, fields._fields)  # type: ignore[attr-defined]
+    structref.define_proxy(twin, kind, fields._fields)
     # The cache pickles types by name.
     for made in (kind, twin):
         made.__module__, globals()[made.__name__] = __name__, made

@@ -7,7 +7,7 @@ import numpy as np
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.workspace.correlations import ROUNDING, Correlation
-from pyhf_asymz.workspace.parameters import GAUSSIAN, POISSON, Parameters
+from pyhf_asymz.workspace.parameters import FREE, GAUSSIAN, POISSON, Parameters
 
 
 class Constraints:
@@ -34,6 +34,7 @@ class Constraints:
         self.alpha = real & parameters.of_kind("normsys", "histosys")[index]
         self.weight = np.where(kind == GAUSSIAN, parameters.weight[index], 0.0)
         self.poisson = np.flatnonzero(kind == POISSON)
+        self.is_free_factor = kind == FREE
         self.is_gamma = kind == POISSON
         self.has_gammas = bool(self.poisson.size)
         self.tau = parameters.weight[index[self.poisson]]

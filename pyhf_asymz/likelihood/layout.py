@@ -17,7 +17,7 @@ from pyhf_asymz.arrays import Array, marked, offsets, rank_in_group, runs
 from pyhf_asymz.likelihood.responses import NormFactors
 from pyhf_asymz.likelihood.terms import Links, Terms
 
-_REMEDY = "Merge bins, or prune or --fix systematics that do not matter."
+_REMEDY = "Merge bins, or prune or fix systematics that do not matter."
 
 
 class Layout:

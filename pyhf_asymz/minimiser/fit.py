@@ -29,6 +29,8 @@ FULL = Goal(
     margin=0.0,
 )
 _MOST_SADDLES = 30
+# On so many fits of so few array elements, NumPy's batches beat the compiled loop.
+_MANY, _MANY_WITH_CORNERS, _TINY = 300, 2000, 100
 
 
 class Fits(NamedTuple):
@@ -97,7 +99,9 @@ def _descend(
     likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal
 ) -> tuple[Array, Array, Array, Array]:
     """Each fit's end point, value, held corners and status."""
-    if compiled := likelihood.kernels():
+    tiny = likelihood.layout.footprint < _TINY and not acceleration.is_forced()
+    many = len(starts) >= (_MANY_WITH_CORNERS if likelihood.floors.size else _MANY)
+    if not (tiny and many) and (compiled := likelihood.kernels()):
         return compiled.descend(likelihood, problem, starts, goal)
     acceleration.count_work(
         acceleration.estimated_seconds(len(starts), likelihood.layout.footprint)

@@ -146,7 +146,7 @@ class _SampleLines:
         linear = self.sign * (self.growth[0] - 1) / self.distance[0] * distance
         bonus = self.worth * (np.take_along_axis(change, index, 0) - linear)
         curvature = 1 - 2 * bonus / distance**2
-        fill, row = _softest(curvature, far_enough.any(1), limit)
+        fill, row = _softest(curvature, np.asarray(far_enough.any(1)), limit)
         x = np.tile(around.x, (len(row), 1))
         x[:, around.shared] += self.direction[row] * distance[fill, row, None]
         return Moves(x, row, curvature[fill, row])

@@ -24,6 +24,7 @@ from pyhf_asymz.search.feasible import feasible_start, unjammed
 from pyhf_asymz.search.floor_moves import has_decisive_floors, hides_what_is_wanted, stays_convex
 from pyhf_asymz.search.moves import inflations, promising_moves, sample_moves, wide_moves
 from pyhf_asymz.search.neighbourhood import Neighbourhood
+from pyhf_asymz.search.profiles import along_free_factors
 from pyhf_asymz.search.starts import combined, crossovers, scattered
 
 
@@ -45,8 +46,6 @@ _MOST_ROUNDS, _COARSE_STEPS, _RESCUES = 30, 25, 12
 _SAME_PLACE, _HEADING_BACK = 0.1, 0.2
 # In q0: how far above the minima of interest a coarse fit may end and still be finished.
 _MARGIN = 0.5
-# Where a free POI is held for a while, in units of its start, and for how many steps.
-_STRENGTHS, _PROFILE_STEPS = np.array([1.0, 3.0, 10.0]), 6
 # A sample has been suppressed if the fit leaves less than this share of it.
 _SUPPRESSED = 0.25
 # In q0: floors that change a start by less than this do not change where it leads.
@@ -210,7 +209,7 @@ class _Search:
         moves = promising_moves(around, _CONVEX_ENOUGH, effort.restarts)
         if moves.curvature.min(initial=1) < effort.rough_below:
             return False
-        starts = moves.x
+        starts = [moves.x, along_free_factors(around, self.start[None])]
         # A sample that the fit has all but removed shows from the start only what it could do.
         before, after = self.likelihood.survey(np.array([self.start, self.x[0]])).row_yields
         if (suppressed := (after < _SUPPRESSED * before) & (before > 0)).any():
@@ -218,8 +217,8 @@ class _Search:
             hidden = sample_moves(origin, suppressed, _CONVEX_ENOUGH, effort.restarts)
             if hidden.curvature.min(initial=1) < effort.rough_below:
                 return False
-            starts = np.concatenate([starts, hidden.x])
-        self.restart(np.concatenate([starts, self._along_strength(self.start[None])]))
+            starts.append(hidden.x)
+        self.restart(np.concatenate(starts))
         return len(self.value) == 1
 
     def is_confirmed(self) -> bool:
@@ -244,7 +243,9 @@ class _Search:
             wide_moves(around, effort.restarts),
             scattered(likelihood, start, effort.scattered, rng),
         ]
-        starts.append(self._along_strength(np.vstack([start, starts[1][: effort.scattered // 4]])))
+        starts.append(
+            along_free_factors(around, np.vstack([start, starts[1][: effort.scattered // 4]]))
+        )
         for _ in range(_MOST_ROUNDS):
             frontier = self.value[: effort.frontier].tolist()
             fresh = [at for at, value in enumerate(frontier) if value not in self.explored]
@@ -296,22 +297,6 @@ class _Search:
             if freed := unjammed(self.likelihood, self.data, starts[at], fits.x[at], self.bounds):
                 fits.x[at], fits.value[at], fits.converged[at] = *freed, True
         return fits
-
-    def _along_strength(self, starts: Array) -> Array:
-        """If the POI is free, coarse fits from these starts with it held at a few strengths.
-
-        A strong signal whose shape has been pulled can fit where the nominal one does not, and
-        at a weak signal no force points there.
-        """
-        poi, (lower, upper) = self.likelihood.poi, self.bounds
-        if poi < 0 or lower[poi] == upper[poi]:
-            return starts[:0]
-        strengths = np.unique(np.minimum(_STRENGTHS * max(self.start[poi], 1), upper[poi]))
-        starts = starts.repeat(len(strengths), 0)
-        lower, upper = np.tile(lower, (len(starts), 1)), np.tile(upper, (len(starts), 1))
-        lower[:, poi] = upper[:, poi] = np.resize(strengths, len(starts))
-        goal = FULL._replace(coarse=True, precision=0.1, most_steps=_PROFILE_STEPS, margin=np.inf)
-        return minimise(self.likelihood, self.data, starts, (lower, upper), goal).x
 
     def _around(self, x: Array) -> Neighbourhood:
         # A lower point has a penalty below the lowest value so far, which limits every pull.

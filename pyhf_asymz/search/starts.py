@@ -15,7 +15,7 @@ _PARENTS = 8
 def scattered(likelihood: Likelihood, start: Array, count: int, rng: np.random.Generator) -> Array:
     """Starts around `start`, from a few large pulls to many small ones."""
     alpha = likelihood.constraints.alpha
-    free = (likelihood.constraints.weight == 0) & ~likelihood.constraints.is_gamma
+    free = likelihood.constraints.is_free_factor.copy()
     free[likelihood.layout.n_shared :] = False
     share = np.resize(_SHARES, count)[:, None] + 2 / max(alpha.sum(), 1)
     noise = rng.standard_normal((count, len(start))) * np.resize(_WIDTHS, count)[:, None]

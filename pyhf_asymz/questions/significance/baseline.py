@@ -22,6 +22,7 @@ from pyhf_asymz.questions.significance.normal import significance_fields
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.significance.observations import Discovery
 from pyhf_asymz.questions.significance.result import Observed
+from pyhf_asymz.search.multistart import GUIDED
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.build import model_notices, model_of, settings_used
@@ -49,6 +50,16 @@ class Baseline:
     def model(self) -> Model:
         """The model with the likelihood that Z0 comes from."""
         return self.fit.model
+
+    @property
+    def variant_search(self) -> str:
+        """For the same data with fewer bins or parameters.
+
+        Where the full search has found no minimum that differs, a shorter one serves.
+        """
+        spread = (self.expected.floored or self.expected.chosen).fit.spread
+        search = self.settings.search
+        return GUIDED if search == "auto" and spread < likelihoods.MATTERS else search
 
     def refit(
         self, model: Model, hints: Array, search: str | None = None, mu: float | None = None

@@ -159,7 +159,7 @@ def fit_null_after(floored: NullFit, truth: Array, search: str) -> NullFit:
     model, asimov, same_data = floored.model.unfloored, floored.asimov, True
     if asimov.any_negative or not np.array_equal(truth, asimov.truth):
         asimov = Asimov.of(model, truth)
-        same_data = all(map(np.array_equal, asimov, floored.asimov))
+        same_data = all(map(np.array_equal, asimov[:3], floored.asimov[:3]))
     if not same_data or _is_rewarded(model, asimov):
         return fit_null(model, truth, search, floored.minima(3))
 

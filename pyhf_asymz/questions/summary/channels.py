@@ -10,7 +10,6 @@ from pyhf_asymz.questions.significance.baseline import Baseline
 from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expectation
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.summary.result import ChannelShare
-from pyhf_asymz.search.multistart import GUIDED
 
 _HINTS = 6
 
@@ -43,9 +42,6 @@ class _Pieces:
 
     def __init__(self, base: Baseline, is_control: Array) -> None:
         self.base, self.hints, model = base, base.fit.minima(_HINTS), base.model
-        # Where the full search has found no minimum that differs, a shorter one serves its variants.
-        alike = base.settings.search == "auto" and _both(base.expected)[0].spread < MATTERS
-        self.search = GUIDED if alike else base.settings.search
         self.channel = model.workspace.channels.bin_channel
         self.in_control = is_control[self.channel]
         fits = _both(base.expected)
@@ -79,6 +75,8 @@ class _Pieces:
 
     def _z0(self, others: Array, channel: int, kept: Array) -> float:
         """With the pieces that touch this channel refitted, and the `others` as they are."""
+        if kept[self.base.model.kept].all():
+            return self.base.fit.z0
         q0 = others.copy()
         for piece in self.touching[channel]:
             q0[piece] = self._q0(piece, kept)
@@ -92,7 +90,8 @@ class _Pieces:
         bins = bins[kept[bins]]
         if not base.fit.signal[bins].any():
             return np.zeros(2)
-        choice = base.refit(base.model.on_bins(marked(bins, len(kept))), self.hints, self.search)
+        model = base.model.on_bins(marked(bins, len(kept)))
+        choice = base.refit(model, self.hints, base.variant_search)
         return np.array([fit.q0 - self.constant for fit in _both(choice)])
 
 

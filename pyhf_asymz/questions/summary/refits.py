@@ -18,7 +18,7 @@ _PIECE = 1_000_000
 
 def z0_with_fixed(base: Baseline, choices: list[Array]) -> Array:
     """Each choice lists some of the model's parameters."""
-    floored, search = base.expected.floored, base.settings.search
+    floored, search = base.expected.floored, base.variant_search
     if floored is None or floored.fit.q0 == base.fit.q0:
         return _z0_with_fixed((floored or base.expected.chosen).fit, choices, search)
     z0, plain = (

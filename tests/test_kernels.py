@@ -1,0 +1,165 @@
+"""The compiled kernels against their NumPy twins, and the choice between them."""
+
+import os
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from builders import DILEPTON, random_workspace
+from hard_workspaces import CAUSES, hard_workspace
+from low_counts import low_count_workspace
+from pytest import approx
+from references import pyhf_model
+
+import pyhf_asymz as az
+from pyhf_asymz import acceleration
+from pyhf_asymz.likelihood.core import Data
+from pyhf_asymz.minimiser import threads
+from pyhf_asymz.minimiser.fit import FULL, minimise
+from pyhf_asymz.search import estimates
+
+RESPONSES = ["default", "classic", "heaviside", "arctan", "tanh", "erf", "sigmoid"]
+MODELS = [
+    *((random_workspace(seed, 0.4), {"response": name}) for seed, name in enumerate(RESPONSES)),
+    *((low_count_workspace(seed), {}) for seed in range(8)),
+    *((hard_workspace(cause, 0), {}) for cause in CAUSES),
+]
+
+
+def on_both(compute):
+    pytest.importorskip("numba")
+    results = []
+    for compiled in (False, True):
+        with acceleration.pinned(compiled), np.errstate(all="ignore"):
+            results.append(compute())
+    return results
+
+
+def assert_same(compute):
+    for twin, kernel in zip(*on_both(compute), strict=True):
+        assert kernel == approx(twin, rel=1e-9, abs=1e-9)
+
+
+def problem(source, options):
+    model = az.translate(source, **options)._model.floored
+    whole, rng = model.whole, np.random.default_rng(0)
+    x = whole.gather(model.at_strength(1))
+    points = np.where(whole.constraints.alpha, rng.normal(0, 0.8, (12, len(x))), x)
+    return whole, Data(1.1 * whole.rates(x[None]), x[None]), points
+
+
+@pytest.mark.parametrize(("source", "options"), MODELS)
+def test_rates_and_the_searchs_estimates(source, options):
+    whole, data, points = problem(source, options)
+    assert_same(lambda: whole.survey(points))
+    x, alpha = (
+        points[0] / 8 + data.centres[0] * 7 / 8,
+        whole.constraints.alpha[: whole.layout.n_shared],
+    )
+    free = whole.constraints.lower < whole.constraints.upper
+    # Woodbury's identity costs digits where a factor is free.
+    twin, kernel = on_both(lambda: estimates.linear_response(whole, data, x, free))
+    assert all(a == approx(b, rel=1e-5, abs=1e-6) for a, b in zip(twin, kernel, strict=True))
+
+    at, weights = kernel, 1 / (1 + data.counts[0])
+    rows = np.flatnonzero(whole.layout.sum_by_row(at.yields[None] * weights[:, None])[0] > 0)
+    own, grid = -x[None, : len(alpha)], np.array([-2.0, 0.3, 1.4])
+    assert_same(lambda: [estimates.pull_balances(whole, at, own, grid)[:, alpha]])
+    for sign in (1, -1):
+        assert_same(lambda s=sign: estimates.steepest_lines(whole, at, alpha, weights, rows, s))
+
+
+@pytest.mark.parametrize(("source", "options"), MODELS)
+def test_fits_take_the_same_steps_to_the_same_end(source, options):
+    whole, data, points = problem(source, options)
+    for most_steps, tolerance in ((2, 1e-5), (FULL.most_steps, 1e-9)):
+        goal = FULL._replace(most_steps=most_steps)
+        twin, kernel = on_both(lambda goal=goal: minimise(whole, data, points, goal=goal))
+        assert kernel.value == approx(twin.value, rel=tolerance, abs=1e-9)
+    assert (kernel.converged == np.isfinite(kernel.value)).all()
+
+
+@pytest.mark.parametrize(("source", "options"), MODELS[:15])
+def test_significances(source, options):
+    def compute():
+        result = az.significance(source, observed=True, **options)
+        return result.q0, result.observed.q0
+
+    assert_same(compute)
+
+
+def test_clips():
+    model = pyhf_model(random_workspace(1, 0.4), clip_sample_data=5.0, clip_bin_data=60.0)
+    assert_same(lambda: [az.significance(model).z0])
+
+
+def in_a_new_process(code, **variables):
+    environment = os.environ | {"PYHF_ASYMZ_KERNELS": ""} | variables
+    script = f"import sys, pyhf_asymz as az\nw = {str(DILEPTON / 'workspace.json')!r}\n{code}"
+    run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()
+    return run.stdout.decode().split()
+
+
+def test_short_jobs_do_without_numba_and_a_process_that_keeps_calling_changes_over(fast):
+    az.significance(DILEPTON / "workspace.json")  # fills the cache
+    code = (
+        "az.significance(w); az.toys(w, 50); az.summary(w); print('numba' in sys.modules)\n"
+        "first = az.significance(w).z0\n"
+        "while 'numba' not in sys.modules: az.significance(w)\n"
+        "print(abs(az.significance(w).z0 - first) < 1e-9)\n"
+        "from pyhf_asymz.compiled.entry import _descend\n"
+        "print(sum(_descend.stats.cache_hits.values()), len(_descend.stats.cache_misses))"
+    )
+    assert in_a_new_process(code) == ["False", "True", "1", "0"]
+
+
+def test_without_a_writable_cache_only_very_long_jobs_compile():
+    pytest.importorskip("numba")
+    code = (
+        "import numba.core.caching as caching; caching.CacheImpl._locator_classes = []\n"
+        "from pyhf_asymz.acceleration import is_wanted\n"
+        "print(is_wanted(5), is_wanted(500))"
+    )
+    assert in_a_new_process(code) == ["False", "True"]
+
+
+def test_without_numba_long_jobs_run_and_forcing_it_is_an_error(monkeypatch):
+    monkeypatch.setattr(acceleration, "_load", lambda: None)
+    monkeypatch.setenv("PYHF_ASYMZ_KERNELS", "auto")
+    assert not acceleration.is_wanted(1e6)
+    for word, remedy in (("numba", "'fast' extra"), ("nunba", "Did you mean 'numba'")):
+        monkeypatch.setenv("PYHF_ASYMZ_KERNELS", word)
+        with pytest.raises(az.InputError, match=remedy):
+            az.significance(DILEPTON / "workspace.json")
+
+
+def test_a_limit_that_holds_for_one_thread_is_set_in_each(monkeypatch):
+    class LikeMkl:
+        limits = threading.local()
+
+        def limit(self, limits):
+            return self
+
+        def __enter__(self):
+            self.limits.threads = 1
+
+        def __exit__(self, *_):
+            self.limits.threads = None
+
+    mkl, seen = LikeMkl(), []
+    monkeypatch.setattr(threads, "_libraries", lambda real=threads._libraries(): (real[0], mkl))  # noqa: B008
+
+    def work():
+        with threads.one_thread():
+            seen.append(mkl.limits.threads)
+        seen.append(mkl.limits.threads)
+
+    with threads.one_thread():
+        other = threading.Thread(target=work)
+        other.start()
+        other.join()
+        seen.append(mkl.limits.threads)
+    assert [*seen, mkl.limits.threads] == [1, None, 1, None]
