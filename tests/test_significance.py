@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_info
 
 import pyhf_asymz as az
 from pyhf_asymz import formulas
-from pyhf_asymz.search import multistart
+from pyhf_asymz.search import landscape
 
 pytestmark = pytest.mark.usefixtures("kernels")
 
@@ -184,7 +184,7 @@ def test_freed_empty_bins_follow_pyhf():
 
 
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch, run):
-    monkeypatch.setattr(multistart, "FULL", multistart.FULL._replace(most_steps=0))
+    monkeypatch.setattr(landscape, "FULL", landscape.FULL._replace(most_steps=0))
     result = run("significance", DILEPTON / "workspace.json")
     assert (result.code, result.out) == (3, "")
     assert "did not converge" in result.err and "workspace.json" in result.err

@@ -37,7 +37,7 @@ _ENDGAME, _SLOW, _MOST_CHEAP_STEPS = 0.01, 0.55, 35
 _ROUNDING = 1e4
 _LAST_DIGITS = 1e-14
 # A coarse fit is hopeless if this many more of its last gain would leave it outside the margin.
-_OPTIMISM, _FEWEST_COARSE_STEPS = 20.0, 3
+_OPTIMISM, _FEWEST_COARSE_STEPS, _CRAWLING = 20.0, 3, 8
 
 
 def tolerance(data: Data, rates: Array, value: Array, goal: Goal) -> Array:
@@ -78,12 +78,12 @@ def check_termination(
         if anyone(last):
             arrived = arrived | (last & _was_last_step(local, trial))
         arrived = arrived | (stuck & (gain <= _ROUNDING * RELATIVE_TOLERANCE * local.value + 1e-9))
-        if anyone(~accepted | (trial.length < 1)):
+        cut_short = (~accepted | (trial.length < 1)) & (memory.damping == 0)
+        if anyone(cut_short):
             # A rate can be so steep that the last digit of a parameter is too coarse a step.
             digit = _LAST_DIGITS * local.point.x
-            arrived = arrived | (
-                gain < inner(digit, times(likelihood, local.slopes, local.model, digit))
-            )
+            resolution = inner(digit, times(likelihood, local.slopes, local.model, digit))
+            arrived = arrived | (cut_short & (gain < resolution))
         end = either(step.indefinite, ON_SADDLE, CONVERGED)
         return either(arrived, end, either(stuck, STOPPED, RUNNING))
 
@@ -114,9 +114,11 @@ def _was_last_step(local: Local, trial: Trial) -> Array:
 def _coarse_status(
     likelihood: Likelihood, local: Local, memory: Memory, trial: Trial, goal: Goal, steps: int
 ) -> Array:
-    gain = either(memory.damping > 0, np.inf, np.abs(trial.step.gain))
+    gain, undamped = np.abs(trial.step.gain), memory.damping == 0
     hopeless = local.value - _OPTIMISM * gain > local.problem.best_value + goal.margin
-    enough = (steps >= _FEWEST_COARSE_STEPS) & (hopeless | (gain < local.tolerance))
+    # A damped step says little of what is left, unless the fit has been crawling for long.
+    enough = either(undamped, hopeless | (gain < local.tolerance), hopeless & (steps >= _CRAWLING))
+    enough = enough & (steps >= _FEWEST_COARSE_STEPS)
     known = is_known(likelihood, local.problem, goal, trial.point.x, trial.value) & is_accepted(
         local, trial
     )

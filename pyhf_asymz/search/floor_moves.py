@@ -18,7 +18,7 @@ from pyhf_asymz.search.estimates import shape_steps
 from pyhf_asymz.search.neighbourhood import Moves, Neighbourhood
 
 _MOST_CELLS, _PARAMETERS_PER_CELL = 16, 3
-_MOST_IN_PROOF, _FEW_PARAMETERS = 300, 30
+_MOST_IN_PROOF = 300
 # The estimate of a move's curvature may be too high by this much.
 _DOUBT = 0.1
 # In σ of its histosys, and as a share of the statistical error of its bin.
@@ -65,10 +65,9 @@ def has_decisive_floors(around: Neighbourhood) -> bool:
     """Whether a cell is near its floor, and moves by enough to turn its bin's force around.
 
     Forces then say little about what lies beyond the corner, if the counts are whole numbers
-    that scatter. Asimov data pull gently and all one way, and there it counts only in a model
-    so small that one cell can steer it.
+    that scatter. Asimov data pull gently and all one way, and there it counts only in a small model.
     """
-    if around.layout.n_shared > _FEW_PARAMETERS and (around.data.counts % 1).any():
+    if not around.is_small and (around.data.counts % 1).any():
         return False
     at, cells = around.at, around.likelihood.floors.cells
     spread = np.sqrt(around.likelihood.shape_variances[cells]) * np.abs(

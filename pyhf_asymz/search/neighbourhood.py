@@ -21,6 +21,8 @@ from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.fit import Bounds
 from pyhf_asymz.search.estimates import linear_response
 
+_FEW_PARAMETERS = 30
+
 
 class Moves(NamedTuple):
     """Destinations. Those on one `line` differ only in how far they go."""
@@ -49,6 +51,11 @@ class Neighbourhood:
         self.shared = slice(layout.n_shared)
         self.alpha = (likelihood.constraints.alpha & (lower < upper))[self.shared]
         self.at = linear_response(likelihood, data, x, (lower < x) & (x < upper))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the model has so few parameters that one cell or factor can steer it."""
+        return self.layout.n_shared <= _FEW_PARAMETERS
 
     def wanted_change(self) -> Array:
         """The change of each rate that would help most, once all the parameters have adapted."""

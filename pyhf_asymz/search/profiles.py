@@ -19,17 +19,19 @@ _FEW_EVENTS, _MOST_FACTORS = 20.0, 6
 _GOAL = FULL._replace(coarse=True, precision=0.1, most_steps=_STEPS, margin=np.inf)
 
 
-def along_free_factors(around: Neighbourhood, starts: Array) -> Array:
+def along_free_factors(around: Neighbourhood, starts: Array, backgrounds: bool) -> Array:
     """Coarse fits from these starts, with a free POI or one loose factor held at large values."""
     likelihood, (lower, upper), at = around.likelihood, around.bounds, around.at
-    free = (likelihood.constraints.is_free_factor & (lower < upper))[around.shared]
-    if not (likelihood.layout.n_shapes and free.any()):
+    has_poi = likelihood.poi >= 0 and lower[likelihood.poi] < upper[likelihood.poi]
+    if not (likelihood.layout.n_shapes and (has_poi or backgrounds)):
         return starts[:0]
+    free = backgrounds & (likelihood.constraints.is_free_factor & (lower < upper))[around.shared]
     units = np.maximum(around.x[around.shared], 1)
     events = at.weight @ at.jacobian**2 * units**2 / 2
     loose = np.flatnonzero(free & (events > 0) & (events < _FEW_EVENTS))[:_MOST_FACTORS].tolist()
     held = {(i, min(m * units[i], upper[i])) for i in loose for m in _MULTIPLES}
-    if (poi := likelihood.poi) >= 0 and lower[poi] < upper[poi]:
+    if has_poi:
+        poi = likelihood.poi
         held |= {(poi, min(m * max(starts[0, poi], 1), upper[poi])) for m in _STRENGTHS}
     if not held:
         return starts[:0]

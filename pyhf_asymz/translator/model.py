@@ -14,7 +14,7 @@ from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.likelihood.terms import Terms
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
-from pyhf_asymz.translator.compiler import adjust_parameters, compile_terms
+from pyhf_asymz.translator.assemble import adjust_parameters, assemble_terms
 from pyhf_asymz.translator.parts import Part, split
 from pyhf_asymz.workspace.checked import CheckedWorkspace
 from pyhf_asymz.workspace.parameters import Parameters
@@ -39,7 +39,7 @@ class Model:
     @classmethod
     def of(cls, workspace: CheckedWorkspace, settings: Settings) -> Model:
         kept = workspace.channels.unmasked(settings.mask)
-        terms = compile_terms(workspace, settings, kept)
+        terms = assemble_terms(workspace, settings, kept)
         return cls(workspace, terms, adjust_parameters(workspace, settings), kept)
 
     @property

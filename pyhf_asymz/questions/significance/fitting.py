@@ -11,7 +11,8 @@ from pyhf_asymz.errors import AsymzError, FitError, listing
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.fit import Bounds, Fits
 from pyhf_asymz.search.feasible import starved
-from pyhf_asymz.search.multistart import Minima, lowest_minimum, without_floors
+from pyhf_asymz.search.landscape import Minima
+from pyhf_asymz.search.multistart import lowest_minimum, without_floors
 from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.model import Model
 

@@ -15,7 +15,7 @@ from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.minimiser.fit import Fits
 from pyhf_asymz.questions.significance.fitting import Task
 from pyhf_asymz.search.floor_moves import stays_convex
-from pyhf_asymz.search.multistart import Minima
+from pyhf_asymz.search.landscape import Minima
 from pyhf_asymz.translator.closed_forms import solve_by_formula
 from pyhf_asymz.translator.model import Model
 from pyhf_asymz.translator.parts import Part

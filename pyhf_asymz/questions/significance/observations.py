@@ -11,7 +11,7 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.minimiser.fit import FULL, minimise
 from pyhf_asymz.questions.significance.fitting import Task, strength_between
-from pyhf_asymz.search.multistart import Minima
+from pyhf_asymz.search.landscape import Minima
 from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.model import Model
 

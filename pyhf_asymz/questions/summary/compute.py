@@ -34,8 +34,8 @@ from pyhf_asymz.settings import (
     texts,
 )
 from pyhf_asymz.spelling import option
+from pyhf_asymz.translator.assemble import nuisances_matching
 from pyhf_asymz.translator.closed_forms import Linearised
-from pyhf_asymz.translator.compiler import nuisances_matching
 
 # About so many searches go into a summary.
 _REFITS = 30

@@ -28,7 +28,7 @@ def choose_response(workspace: CheckedWorkspace, settings: Settings) -> Response
     return Response(*_CODES.get(name, (name, name)), settings.sharpness)
 
 
-def compile_terms(workspace: CheckedWorkspace, settings: Settings, kept: Array) -> Terms:
+def assemble_terms(workspace: CheckedWorkspace, settings: Settings, kept: Array) -> Terms:
     """The terms of the whole model, on the bins that are `kept`."""
     channels, uses = workspace.channels, workspace.modifiers.uses
     components, keywords = workspace.components, workspace.source.keywords
