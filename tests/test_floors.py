@@ -8,11 +8,16 @@ from builders import counting, histosys, normfactor, normsys, sample, signal, wo
 from cases import assert_holds, label, read_cases
 from low_counts import FlooredReference, low_count_workspace
 from pytest import approx
-from references import SMALL, codes, on_numpy_only
-from scipy.optimize import minimize_scalar
+from references import SMALL, codes, on_numpy_only, pyhf_model
+from scipy.optimize import brentq, minimize_scalar
 
 import pyhf_asymz as az
 from pyhf_asymz import acceleration, formulas
+from pyhf_asymz.likelihood.core import Data
+from pyhf_asymz.minimiser.fit import FULL, minimise
+from pyhf_asymz.questions.significance.baseline import baseline
+from pyhf_asymz.questions.significance.fitting import strength_between
+from pyhf_asymz.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("kernels")
 TURNS_NEGATIVE = SMALL / "signal-turns-negative.json"
@@ -71,6 +76,23 @@ def test_a_minimum_on_the_corner_of_a_floor():
     observed = az.significance(document, observed=True).observed
     assert observed.mu_hat == approx(5.5 / 4, rel=1e-7)
     assert observed.q0 == approx(deviance(56, 50.5), abs=1e-9)
+
+
+def test_fits_end_in_a_valley_that_is_a_few_digits_wide():
+    # The polynomial of so lopsided a normsys crosses 0. There it lets a vast sample fit any count.
+    vast = sample("vast", 1e15, normsys("edge", 1, 230))
+    document = workspace(SR=[signal(5), sample("main", 10, normsys("a", 1.2, 0.8)), vast])
+    model = pyhf_model(document)
+    at = np.array([name == "edge" for name in model.config.par_names])
+    edge = brentq(lambda alpha: model.expected_actualdata(alpha * at)[0], 0, 0.02, xtol=1e-18)
+    with baseline(document, Settings(search="off")) as base:
+        ours = base.model.floored
+    starts = np.tile([0, edge - 1e-16, 0], (200, 1))
+    data = Data(1.0 * np.random.default_rng(0).poisson(15, (200, 1)), 0 * starts)
+    goal = FULL._replace(precision=1e-5, verify=False)
+    fits = minimise(ours.whole, data, starts, strength_between(ours, 0, 0), goal)
+    assert fits.converged.all()
+    assert fits.value == approx(edge**2, abs=0.01)
 
 
 def test_many_cells_that_reach_their_floors_together():

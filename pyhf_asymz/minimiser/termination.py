@@ -35,7 +35,8 @@ _SETTLED = 0.1
 _ENDGAME, _SLOW, _MOST_CHEAP_STEPS = 0.01, 0.55, 35
 # A fit that cannot move is at its minimum if it is within this many tolerances, as rounding goes.
 _ROUNDING = 1e4
-_LAST_DIGITS = 1e-14
+# A step that keeps less than this share of its promise may be lost in a parameter's last digits.
+_FRUITLESS, _LAST_DIGITS = 0.1, 1e-14
 # A coarse fit is hopeless if this many more of its last gain would leave it outside the margin.
 _OPTIMISM, _FEWEST_COARSE_STEPS, _CRAWLING = 20.0, 3, 8
 
@@ -78,12 +79,13 @@ def check_termination(
         if anyone(last):
             arrived = arrived | (last & _was_last_step(local, trial))
         arrived = arrived | (stuck & (gain <= _ROUNDING * RELATIVE_TOLERANCE * local.value + 1e-9))
-        cut_short = (~accepted | (trial.length < 1)) & (memory.damping == 0)
-        if anyone(cut_short):
+        fruitless = (trial.length < 1) | (local.value - trial.value < _FRUITLESS * gain)
+        fruitless = (fruitless | ~accepted) & ~arrived & (memory.damping == 0)
+        if anyone(fruitless):
             # A rate can be so steep that the last digit of a parameter is too coarse a step.
             digit = _LAST_DIGITS * local.point.x
             resolution = inner(digit, times(likelihood, local.slopes, local.model, digit))
-            arrived = arrived | (cut_short & (gain < resolution))
+            arrived = arrived | (fruitless & (gain < resolution))
         end = either(step.indefinite, ON_SADDLE, CONVERGED)
         return either(arrived, end, either(stuck, STOPPED, RUNNING))
 
