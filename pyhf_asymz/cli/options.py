@@ -58,7 +58,10 @@ model_options = _all_of(
     _model_word("bounds", "'open' lifts pyhf's default bounds."),
     click.option("--fix", multiple=True, metavar="PATTERN", help="Fix nuisance parameters."),
     click.option(
-        "--mask", multiple=True, metavar="CHANNEL[:BIN]", help="Leave bins out (counted from 0)."
+        "--mask",
+        multiple=True,
+        metavar="CHANNEL[:BIN]",
+        help="Leave out channels (a name or a pattern) or bins (counted from 0).",
     ),
     click.option("--clip-bin", type=float, metavar="FLOOR", help="Raise lower rates to FLOOR."),
     _model_word("negative-yields", "Stop yields at 0 as ROOT does, or follow pyhf."),
