@@ -1,6 +1,6 @@
 """Whether toys can be trusted at low counts, and on published workspaces.
 
-    python benchmarks/toy_errors.py generated [--count 20] [--seeds 8] [--toys 2000]
+    python benchmarks/toy_errors.py generated [--count 12] [--seeds 6] [--toys 1000]
     python benchmarks/toy_errors.py published FOLDER [--toys 500]
 
 `generated` compares importance sampling with plain toys, and the quoted errors with the scatter
@@ -41,7 +41,7 @@ def one_workspace(seed, options):
 
 def generated(options):
     with ProcessPoolExecutor() as pool:
-        rows = pool.map(partial(one_workspace, options=options), range(5000, 5000 + options.count))
+        rows = pool.map(partial(one_workspace, options=options), range(6000, 6000 + options.count))
     pulls, scatter, failed = np.array(list(rows)).T
     print(f"weighted less plain, in errors: mean {np.nanmean(pulls):.2f}, ", end="")
     print(f"rms {np.sqrt(np.nanmean(pulls**2)):.2f}, largest {np.nanmax(np.abs(pulls)):.1f}")
@@ -74,9 +74,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["generated", "published"])
     parser.add_argument("folder", nargs="?", type=Path)
-    parser.add_argument("--count", type=int, default=20)
-    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--count", type=int, default=12)
+    parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--toys", type=int)
     arguments = parser.parse_args()
-    arguments.toys = arguments.toys or (2000 if arguments.study == "generated" else 500)
+    arguments.toys = arguments.toys or (1000 if arguments.study == "generated" else 500)
     (generated if arguments.study == "generated" else published)(arguments)

@@ -12,6 +12,7 @@ from builders import (
     correlation,
     counting,
     histosys,
+    normfactor,
     normsys,
     on_off,
     random_workspace,
@@ -236,6 +237,17 @@ def test_the_verdict_on_the_asymptotics():
     assert az.toys(SMALL / "on-off-40.json", 60).asymptotics == "undecided"
     sparse = az.toys(on_off(6, 1, 0.5), 20_000, null="nominal")
     assert (sparse.asymptotics, codes(sparse)) == ("differ", ["asymptotics-differ"])
+
+
+def test_free_fits_leave_a_signal_that_the_auxiliary_data_floor():
+    # The free μ makes up for this systematic, except in the toys that it takes to the floor.
+    k = normfactor("k")
+    document = workspace(
+        SR=[signal(30, histosys("rate", 60, 0)), sample("b", 100, k)], CR=[sample("b", 300, k)]
+    )
+    result = az.toys(document, 4000)
+    assert result.z0 == approx(az.formulas.one_sr_one_cr(30, 100, 3), abs=3 * result.z0_error)
+    assert result.z0_error < 0.03
 
 
 def test_toys_learn_a_minimum_that_the_asimov_data_lack():

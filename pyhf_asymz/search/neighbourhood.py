@@ -21,7 +21,7 @@ from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.fit import Bounds
 from pyhf_asymz.search.estimates import linear_response
 
-_FEW_PARAMETERS = 30
+FEW_PARAMETERS = 30
 
 
 class Moves(NamedTuple):
@@ -55,7 +55,7 @@ class Neighbourhood:
     @property
     def is_small(self) -> bool:
         """Whether the model has so few parameters that one cell or factor can steer it."""
-        return self.layout.n_shared <= _FEW_PARAMETERS
+        return self.layout.n_shared <= FEW_PARAMETERS
 
     def wanted_change(self) -> Array:
         """The change of each rate that would help most, once all the parameters have adapted."""

@@ -22,8 +22,9 @@ from pyhf_asymz.search.multistart import lowest_minimum
 _MINIMA_AS_STARTS, _MOST_STARTS = 3, 16
 # In q0. Whole counts make toys tie, though, and telling a tie takes every digit.
 _PRECISION, _SEARCH_PRECISION = 1e-5, 2e-3
-# In σ: a toy that another minimum moves by more than this was a miss.
-_MISS = 0.08
+# In σ: a toy that another minimum moves by more than the first was a miss. A start that was
+# tried anyway is worth keeping for less.
+_MISS, _MATTERS = 0.08, 0.03
 _SEARCHES_PER_MISS = 3
 # In q0: a coarse fit is finished if it ends within this of the best so far.
 _MARGIN = 0.05
@@ -125,6 +126,15 @@ class ToyFits:
                 # A deciding toy was picked for looking like a miss, so it says less of the others.
                 checks += _SEARCHES_PER_MISS if at >= deciding else 1
 
+    def audition(self, null_starts: Array, free_starts: Array) -> None:
+        """Try these starts on every toy, and keep those that matter to any."""
+        for is_null, starts in (True, null_starts), (False, free_starts):
+            for start in starts:
+                fitter, before = self.fitter, np.sqrt(self._q0(self._all))
+                self._adopt(start, is_null)
+                if not (np.abs(np.sqrt(self._q0(self._all)) - before) > _MATTERS).any():
+                    self.fitter = fitter
+
     def _q0(self, toys: Array) -> Array:
         null, free, likelihood = self._null.at(toys), self._free.at(toys), self.fitter.likelihood
         with np.errstate(invalid="ignore"):
@@ -170,15 +180,21 @@ class ToyFits:
         self._exchange(at)
         if abs(np.sqrt(self._q0(at)[0]) - before) <= _MISS:
             return False
-        if lower_null and len(fitter.null_starts) < _MOST_STARTS:
-            start = self._null.x[toy].copy()
-            self.fitter = replace(self.fitter, null_starts=(*fitter.null_starts, start))
-            self._follow(self._try(self._null, start, fitter.null_bounds, self._all))
-        if lower_free and len(fitter.free_starts) < _MOST_STARTS:
-            start = self._free.x[toy].copy()
-            self.fitter = replace(self.fitter, free_starts=(*fitter.free_starts, start))
-            self._exchange(self._try(self._free, start, fitter.free_bounds, self._all))
+        if lower_null:
+            self._adopt(self._null.x[toy].copy(), is_null=True)
+        if lower_free:
+            self._adopt(self._free.x[toy].copy(), is_null=False)
         return True
+
+    def _adopt(self, start: Array, is_null: bool) -> None:
+        """Add a start to the list, if there is room, and try it on every toy."""
+        fitter = self.fitter
+        if is_null and len(fitter.null_starts) < _MOST_STARTS:
+            self.fitter = replace(fitter, null_starts=(*fitter.null_starts, start))
+            self._follow(self._try(self._null, start, fitter.null_bounds, self._all))
+        if not is_null and len(fitter.free_starts) < _MOST_STARTS:
+            self.fitter = replace(fitter, free_starts=(*fitter.free_starts, start))
+            self._exchange(self._try(self._free, start, fitter.free_bounds, self._all))
 
     def _search_one(self, fits: Fits, toy: int, bounds: Bounds, search: str) -> bool:
         """Search one fit of one toy, and say whether that lowered it."""

@@ -18,11 +18,15 @@ from pyhf_asymz.questions.toys import importance
 from pyhf_asymz.questions.toys.batches import Plan, Target
 from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
 from pyhf_asymz.questions.toys.pseudo_data import Mixture, plain
+from pyhf_asymz.search.neighbourhood import FEW_PARAMETERS
+from pyhf_asymz.search.starts import scattered
 
 # Each round takes this share of the run's toys, within limits.
 _ROUNDS, _SHARE_OF_RUN, _ROUND_SIZES = 3, 0.08, (50, 400)
 # How many toys of a round get the search.
 _SPOT_CHECKS, _HEAVIEST = 1, 2
+# A small model is tried from so many scattered starts, and a strong signal is this many times μ.
+_SCATTERED, _STRONG = 24, 10.0
 # At best about 1/Z of the tail's toys is effective. A proposal with this share of that is kept.
 _EFFICIENT = 0.9
 # A toy decides the result if it could move it by this share of its error.
@@ -38,6 +42,7 @@ def plan_toys(
     signal, proposal = plain(fit, fit.truth), plain(fit, values)
     with stage("Aiming the toys"):
         pilot = ToyFits(ToyFitter.of(fit, search), signal.draw(size, rng)[0])
+        pilot.audition(*_candidates(pilot.fitter))
         pilot.search(np.argsort(-pilot.q0, kind="stable"), 0, _SPOT_CHECKS)
         fitter, median = pilot.fitter, math.sqrt(np.median(np.nan_to_num(pilot.q0)))
         # The asymptotic value is the better guess, unless the pilot contradicts it.
@@ -60,6 +65,25 @@ def plan_toys(
         weight = math.log(_SHARE_OF_ERROR * total) + log_tail - log_effective / 2
         targets.append(Target(_threshold(z), weight))
     return Plan(fitter, proposal, signal, tuple(targets))
+
+
+def _candidates(fitter: ToyFitter) -> tuple[Array, Array]:
+    """Starts that the μ = 0 fits and the free fits may need, whatever the Asimov data say.
+
+    A toy's auxiliary data can pull the signal to its floor. Nothing then leads the free fit away
+    from μ = 0, though a strong signal of another shape would do better.
+    """
+    likelihood, (_, upper) = fitter.likelihood, fitter.free_bounds
+    points = fitter.truth[None]
+    if not (fitter.searches and (likelihood.layout.n_shapes or fitter.is_rough)):
+        return points[:0], points[:0]
+    others = points[:0]
+    if likelihood.layout.n_shared <= FEW_PARAMETERS:
+        others = scattered(likelihood, fitter.truth, _SCATTERED, np.random.default_rng(0))
+    free = np.vstack([points, points, others])
+    poi = likelihood.poi
+    free[1::2, poi] = min(_STRONG * max(fitter.truth[poi], 1), upper[poi])
+    return others, free
 
 
 def _log_p(z: float) -> float:
