@@ -95,3 +95,23 @@ def test_a_single_fit_leaves_a_saddle():
 def test_generated_workspaces_against_many_starts(cause, seed):
     document = hard_workspace(cause, seed)
     assert az.significance(document).z0 <= brute_force_z0(document, 60) + 1e-7
+
+
+def test_a_background_that_starts_at_zero_can_hide_a_minimum():
+    main = sample(
+        "main",
+        [252, 244, 73],
+        normsys("a", 1.2, 0.85),
+        histosys("tilt", [227, 275, 68], [277, 212, 79]),
+    )
+    free = sample(
+        "free", [36, 54, 40], K, normsys("b", 1.3, 0.8), histosys("h", [42, 50, 37], [32, 56, 42])
+    )
+    document = workspace(
+        [{"name": "k", "inits": [0]}],
+        SR=[signal([50, 125, 201]), main, free],
+        CR=[sample("free", 210, K), sample("main", 140, normsys("a", 1.1, 0.9))],
+    )
+    z0 = az.significance(document).z0
+    assert z0 < az.significance(document, search="off").z0 - 1
+    assert z0 <= brute_force_z0(document, 100) + 1e-6

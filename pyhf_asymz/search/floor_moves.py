@@ -65,7 +65,8 @@ def has_decisive_floors(around: Neighbourhood) -> bool:
     """Whether a cell is near its floor, and moves by enough to turn its bin's force around.
 
     Forces then say little about what lies beyond the corner, if the counts are whole numbers
-    that scatter. Asimov data pull gently and all one way, and there it counts only in a small model.
+    that scatter. Asimov data pull gently and all one way, and there it counts only in a
+    small model.
     """
     if not around.is_small and (around.data.counts % 1).any():
         return False

@@ -124,6 +124,8 @@ def _is_smooth(known: Landscape, effort: _Effort) -> bool:
     around = known.around(known.x[0])
     if len(known.value) > 1 or hides_what_is_wanted(around) or has_decisive_floors(around):
         return False
+    if _starts_switched_off(known):
+        return False
     moves = promising_moves(around, _CONVEX_ENOUGH, effort.restarts)
     if moves.curvature.min(initial=1) < effort.rough_below:
         return False
@@ -139,6 +141,13 @@ def _is_smooth(known: Landscape, effort: _Effort) -> bool:
         starts.append(hidden.x)
     known.restart(np.concatenate(starts), effort.frontier)
     return len(known.value) == 1
+
+
+def _starts_switched_off(known: Landscape) -> bool:
+    """Whether a free background starts at 0, where no force shows what its systematics can do."""
+    likelihood, (lower, upper) = known.likelihood, known.bounds
+    off = likelihood.constraints.is_free_factor & (known.start == 0) & (lower < upper)
+    return bool((np.flatnonzero(off) != likelihood.poi).any())
 
 
 def _is_confirmed(known: Landscape, effort: _Effort) -> bool:
