@@ -70,3 +70,15 @@ def test_a_damaged_header_is_named(old, new, words, tmp_path):
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(az.InputError, match=words):
         az.merge_toys(path)
+
+
+def test_a_merge_of_format_1_says_that_it_has_no_floors(tmp_path):
+    path = Path(shutil.copy(OLD_TOYS, tmp_path))
+    header, *records = path.read_text().splitlines()
+    header = json.dumps(json.loads(header) | {"z0_asymptotic": 3.2})
+    path.write_text("\n".join([header, *records, ""]))
+    result = az.merge_toys(path)
+    assert (result.z0, result.asymptotics) == (az.merge_toys(OLD_TOYS).z0, "differ")
+    assert "old-checkpoint" in [notice.code for notice in result.warnings]
+    said = " ".join([str(result), *(notice.message for notice in result.warnings)])
+    assert "none: the toys are from an old" in said and "quote the" not in said.lower()

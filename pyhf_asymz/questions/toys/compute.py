@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pyhf_asymz import acceleration
-from pyhf_asymz.errors import FitError, InputError, Notice, inside
+from pyhf_asymz.errors import FitError, InputError, Notice, inside, listing
 from pyhf_asymz.jobs.identity import resumed_settings, run_identity
 from pyhf_asymz.jobs.journal import Journal, checkpointed, differences
 from pyhf_asymz.jobs.parallel import Lost, Workers
@@ -34,7 +34,7 @@ from pyhf_asymz.settings import (
     count,
     is_path,
 )
-from pyhf_asymz.spelling import option
+from pyhf_asymz.spelling import command, option
 from pyhf_asymz.translator.build import Translated, model_of
 from pyhf_asymz.translator.model import Model
 
@@ -186,4 +186,12 @@ def merge_toys(checkpoints: Iterable[Path]) -> Toys:
             if len(journal.positions) * identity["batch_size"] < identity["toys"]:
                 message = f"{journal.path} is from an unfinished job. Its finished batches count."
                 notices.append(Notice("unfinished-job", message))
+    if old := [str(journal.path) for journal in by_seed.values() if journal.version == 1]:
+        message = (
+            "These toys have no floors, because they are from an old checkpoint. Work in format 1 "
+            f"({listing(old)}) was done as with {option('negative_yields', 'allow')}, so its Z0 "
+            "can be far off if a yield can turn negative. For results with floors, run "
+            f"{command('toys')} again and give {option('checkpoint')} a new name."
+        )
+        notices.append(Notice("old-checkpoint", message))
     return combine([by_seed[seed] for seed in sorted(by_seed)], notices)

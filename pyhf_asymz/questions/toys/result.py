@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from pyhf_asymz.errors import listing
+from pyhf_asymz.errors import Notice, listing
 from pyhf_asymz.questions.significance.result import (
     Observed,
     hypothesis,
@@ -21,6 +22,7 @@ _VERDICTS = {
     "differ": "differ: quote the Z0 from toys",
     "undecided": "undecided: more toys would tell",
 }
+_OLD_VERDICTS = _VERDICTS | {"differ": "differ: run the toys again with floors"}
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,11 @@ class Toys(Drawable):
     histograms: Histograms
 
     def _tables(self) -> list[Table]:
+        old = is_from_old_checkpoint(self.warnings)
+        verdicts = _OLD_VERDICTS if old else _VERDICTS
         rows: list[tuple[str, Cell]] = [
             ("Z0 from toys", _estimate(self)),
+            *[("floors", "none: the toys are from an old checkpoint")] * old,
             ("Z0 asymptotic", shown(self.z0_asymptotic)),
             ("median q0", shown(self.median_q0)),
             ("toys per hypothesis", self.toys),
@@ -78,7 +83,7 @@ class Toys(Drawable):
             ("fits retried", self.retried),
             ("toys failed", self.failed),
             ("seed", listing(self.seeds)),
-            ("asymptotics", Shown(self.asymptotics, _VERDICTS[self.asymptotics])),
+            ("asymptotics", Shown(self.asymptotics, verdicts[self.asymptotics])),
             *likelihood_rows(self, "Z0 asymptotic", ".3f"),
             *observed_rows(self.observed),
         ]
@@ -94,6 +99,11 @@ class Toys(Drawable):
         draw_q0_distributions(
             axes, bins.edges, bins.null, bins.signal, self.z0_asymptotic, self.median_q0, caption
         )
+
+
+def is_from_old_checkpoint(notices: Iterable[Notice]) -> bool:
+    """Whether the toys lack floors because of their format, and not by choice."""
+    return any(notice.code == "old-checkpoint" for notice in notices)
 
 
 def _estimate(result: Toys | ObservedByToys) -> Shown:

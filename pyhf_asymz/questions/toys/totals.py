@@ -7,7 +7,12 @@ import numpy as np
 from pyhf_asymz.errors import FitError, InputError, Notice
 from pyhf_asymz.jobs.journal import Journal
 from pyhf_asymz.questions.significance.result import Observed
-from pyhf_asymz.questions.toys.result import Histograms, ObservedByToys, Toys
+from pyhf_asymz.questions.toys.result import (
+    Histograms,
+    ObservedByToys,
+    Toys,
+    is_from_old_checkpoint,
+)
 from pyhf_asymz.questions.toys.tally import (
     RESOLUTION,
     TailEstimate,
@@ -70,8 +75,12 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
             else f"{estimate.z0:.2f} ± {estimate.z0_error:.2f}"
         )
         message = (
-            f"The asymptotic Z0 of {asymptotic:.2f} does not hold: toys give {found}. Few events, "
-            "or systematics that are far from linear, are the usual cause. Quote the toys' value."
+            f"The asymptotic Z0 is {asymptotic:.2f}, but toys without floors give {found}. "
+            "Negative yields may be the cause. Run the toys with floors before quoting either."
+            if is_from_old_checkpoint(notices)
+            else f"The asymptotic Z0 of {asymptotic:.2f} does not hold: toys give {found}. "
+            "Few events, or systematics that are far from linear, are the usual cause. "
+            "Quote the toys' value."
         )
         notices.append(Notice("asymptotics-differ", message))
     by_toys = None
