@@ -33,6 +33,7 @@ from references import pyhf_model, tight_fit, twice_nll
 
 import pyhf_asymz as az
 from pyhf_asymz.plugin.optimizer import translation
+from pyhf_asymz.plugin.optimizer.covariance import Covariance
 
 pytestmark = pytest.mark.filterwarnings("error:pyhf-asymz")
 EXAMPLES = sorted(path for path in WORKSPACES.glob("*.json") if len(path.suffixes) == 1)
@@ -358,6 +359,12 @@ def test_a_flat_direction_has_no_uncertainty():
     with pytest.warns(UserWarning, match="NaN.*'j', 'k'"):
         errors = mle.fit(data, model, return_uncertainties=True)[:, 1]
     assert errors == approx([np.nan, np.nan, 60**0.5 / 10], nan_ok=True)
+
+
+def test_a_flat_direction_that_ends_on_a_bound_spares_the_others():
+    hessian, free = np.array([[2.0, 2, 0], [2, 2, 0], [0, 0, 8]]), np.ones(3, bool)
+    errors = Covariance.of(hessian, free, on_bound=np.array([True, False, True])).uncertainties
+    assert errors == approx([np.nan, 1, 0.5], nan_ok=True)
 
 
 def test_jax_gets_its_own_tensors():

@@ -22,10 +22,11 @@ class Covariance(NamedTuple):
     @classmethod
     def of(cls, hessian: Array, free: Array, on_bound: Array) -> Covariance:
         inverse, curves_down = _inverse(hessian, free)
-        if curves_down and (free & on_bound).any():
-            # A minimum need not curve upwards across a bound, so those parameters are held.
-            inverse, _ = _inverse(hessian, free & ~on_bound)
-            inverse[np.outer(free, free) & (on_bound | on_bound[:, None])] = np.nan
+        # A minimum need not curve upwards across a bound, so those parameters are held.
+        held = free & on_bound & (curves_down | np.isnan(np.diag(inverse)))
+        if held.any():
+            inverse, _ = _inverse(hessian, free & ~held)
+            inverse[np.outer(free, free) & (held | held[:, None])] = np.nan
         return cls(2 * inverse)
 
     @property
