@@ -150,11 +150,20 @@ def test_measurements_and_the_poi_can_be_chosen():
     )
 
 
+STARTS_AT_ZERO = counting(
+    [8, 2], [10, 30], normfactor("k"), parameters=[{"name": "k", "inits": [0]}]
+)
+
+
 @pytest.mark.parametrize(
     ("document", "options", "expected"),
     [
         (counting(10, 50), {}, []),
         (counting(3, 1), {}, ["low-count"]),
+        (counting(2, 0, histosys("h", 0.5, 0)), {}, ["low-count"]),
+        (counting([1e-4, 10], [0, 50], histosys("h", [0.5, 51], [0, 49])), {}, []),
+        (STARTS_AT_ZERO, {}, ["factor-init", "low-count"]),
+        (STARTS_AT_ZERO, {"asimov": "postfit"}, []),
         (counting([0.5] * 40, [1] * 40), {}, []),
         (counting(0, 50), {}, ["no-signal"]),
         (counting(10, 50, parameters=[{"name": "mu", "inits": [0.5]}]), {}, ["poi-init"]),
@@ -220,3 +229,14 @@ def test_a_model_with_its_data_equals_its_workspace():
     data[-1] *= 1.2
     gain = tight_fit(model, data, 0)[1] - tight_fit(model, data)[1]
     assert az.significance(model, data=data, observed=True).observed.q0 == approx(gain, abs=1e-5)
+
+
+@pytest.mark.parametrize("s", [[1, 5], [0, 5]])
+def test_a_negative_rate_without_floors_is_refused_with_the_offer_of_them(s):
+    pulled = sample("pulled", [2, 9], histosys("h", [4, 10], [0, 8]))
+    document = workspace(
+        [{"name": "h", "inits": [-2], "fixed": True}], SR=[signal(s), pulled, sample("b", [1, 9])]
+    )
+    with pytest.raises(az.InputError, match=r"negative.*negative_yields='floor'"):
+        az.significance(document, negative_yields="allow")
+    assert az.significance(document, negative_yields="floor").z0 > 0

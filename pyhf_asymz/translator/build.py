@@ -90,7 +90,7 @@ def _check_background(model: Model, settings: Settings) -> None:
         lacking = background[faulty[0]]
         effect = "is negative and leaves Z0 undefined" if lacking else "makes Z0 infinite"
         fault = f"has signal over a background of {lacking:.3g}, which {effect}"
-        raise model.refusal(faulty, fault)
+        raise judged.refusal(faulty, fault, negative=bool(lacking))
 
 
 def _check_ties(model: Model) -> None:

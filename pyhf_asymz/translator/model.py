@@ -162,15 +162,20 @@ class Model:
         centres = np.where(parameters.weight > 0, workspace.observed_centres, parameters.init)
         return Data(counts[self.kept][None], self.whole.gather(centres)[None])
 
-    def refusal(self, bins: Array, fault: str) -> InputError:
-        """The error for bins that leave Z0 without a value. `fault` is that of the first."""
+    def refusal(self, bins: Array, fault: str, negative: bool = False) -> InputError:
+        """The error for bins that leave Z0 without a value. `fault` is that of the first.
+
+        `negative` says that it is a rate below 0, which the floors may cure.
+        """
         channels = self.workspace.channels
         masks = option("mask", *map(channels.bin_label, bins[:_MOST_MASKS].tolist()))
         which = f"these {len(bins)} bins" if len(bins) > 1 else "it"
+        floors = f" To stop yields at 0, as ROOT does, use {option('negative_yields', 'floor')}."
         return InputError(
             f"{channels.bin_place(int(bins[0]))} {fault}. Leave {which} out with {masks}"
             f"{' ...' * (len(bins) > _MOST_MASKS)}, or set a lowest rate with "
             f"{option('clip_bin')}, on whose value Z0 will then rest."
+            f"{floors * (negative and not self.is_floored)}"
         )
 
     def on_bins(self, kept: Array) -> Model:

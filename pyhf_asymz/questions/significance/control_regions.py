@@ -66,7 +66,9 @@ def named_control_regions(channels: Channels, patterns: Any) -> Array:
 def inferred_control_regions(fit: Expectation) -> Array:
     """Channels with little signal, and those that are needed to measure a free factor."""
     starts = fit.model.workspace.channels.bin_starts
-    s, b = np.where(fit.background > 0, [fit.signal, fit.background], [[0], [1]])
+    # One event stands in for no background, or stray signal in an empty bin would outrank all.
+    filled = fit.background > 0
+    s, b = np.where(filled | (fit.signal > 0), fit.signal, 0), np.where(filled, fit.background, 1)
     purity = np.maximum.reduceat(np.abs(s) / b, starts)
     # With known backgrounds, q0 shows where the sensitivity lies.
     q0 = np.add.reduceat(deviance(s + b, b, -s), starts)
@@ -81,7 +83,7 @@ def inferred_control_regions(fit: Expectation) -> Array:
         measured = (control & (share > _MEASURABLE_SHARE)).any()
         if not measured and purity[best] < purity[scaled > 0].max(initial=0) / 2:
             control[best] = True
-    return control
+    return control & ~((background <= 0) & (np.add.reduceat(s, starts) > 0))
 
 
 def _yields_of_free_factors(fit: Expectation) -> list[Array]:

@@ -22,6 +22,8 @@ from pyhf_asymz.spelling import command, option
 from pyhf_asymz.translator.model import Model
 
 LOW_COUNT = 5.0
+# Less signal than this in a bin without background adds next to nothing to q0.
+_STRAY_SIGNAL = 1e-3
 
 
 def expected_notices(choice: Choice[Expectation], settings: Settings) -> list[Notice]:
@@ -33,6 +35,8 @@ def expected_notices(choice: Choice[Expectation], settings: Settings) -> list[No
         notices.append(floored_notice("Z0", fit.z0, plain.z0 if plain else None, fits))
     if true_point:
         notices += _on_observations(true_point, settings)
+    if settings.asimov == "prefit":
+        notices += _factors_at_zero(fit)
     if not fit.signal.any():
         message = (
             "No bin expects any signal, so Z0 is 0. Check the POI and the patch, and any "
@@ -69,6 +73,27 @@ def _on_observations(fit: ObservedFit, settings: Settings, free: bool = False) -
     if settings.negative_yields == "allow":
         notices += negative_yield_notices(model, fit.values, fit.name)
     return notices
+
+
+def _factors_at_zero(fit: NullFit) -> list[Notice]:
+    """Free factors whose init takes a background out of the pre-fit Asimov data."""
+    model, parameters = fit.model, fit.model.parameters
+    at_zero = parameters.of_kind("normfactor") & ~parameters.fixed & (fit.truth == 0)
+    at_zero[model.poi] = False
+    null, names = model.at_strength(0, fit.truth), []
+    for index in np.flatnonzero(at_zero):
+        raised = null.copy()
+        raised[index] = 1
+        if (model.rates(raised) != model.rates(null)).any():
+            names.append(parameters.names[index])
+    if not names:
+        return []
+    message = (
+        "The pre-fit Asimov data lack a background whose factor starts at 0. That is so for "
+        f"{listing(names)}, and Z0 is probably too high. Set the 'inits' in the measurement, or "
+        f"take the factors from the data with {option('asimov', 'postfit')}."
+    )
+    return [Notice("factor-init", message)]
 
 
 def _absorbed(fit: NullFit) -> list[Notice]:
@@ -173,13 +198,21 @@ def known_background_q0(fit: NullFit) -> Array:
 
 def _low_count(fit: NullFit) -> list[Notice]:
     """The purest bins that give half of the sensitivity must hold enough background."""
-    q0 = known_background_q0(fit)
+    q0, label = known_background_q0(fit), fit.model.workspace.channels.bin_label
+    bare = np.flatnonzero((fit.background <= 0) & (fit.signal > _STRAY_SIGNAL * q0.any()))
+    if bare.size:
+        message = (
+            f"{fit.signal[bare].sum():.3g} signal events are expected over no background. They are "
+            f"in {listing(map(label, bare.tolist()), 3)}. Below {LOW_COUNT:g} background events "
+            f"the asymptotic formulae are rough. Confirm Z0 with {command('toys')}."
+        )
+        return [Notice("low-count", message)]
     order = np.argsort(-q0 / np.where(q0 > 0, fit.background, 1), kind="stable")
     decisive = order[: np.searchsorted(np.cumsum(q0[order]), q0.sum() / 2) + 1]
     events = fit.background[decisive].sum()
     if events >= LOW_COUNT or not q0.any():
         return []
-    bins = listing(map(fit.model.workspace.channels.bin_label, decisive), 3)
+    bins = listing(map(label, decisive.tolist()), 3)
     message = (
         f"Half of the sensitivity rests on {events:.3g} background events. They are in {bins}. "
         f"Below {LOW_COUNT:g} the asymptotic formulae are rough. "

@@ -47,7 +47,7 @@ class Asimov(NamedTuple):
         if (counts := asimov.signal + asimov.background).min() < 0:
             bins = np.flatnonzero(counts < 0)
             fault = f"expects {counts[bins[0]]:.3g} events, and a count cannot be negative"
-            raise model.refusal(bins, fault)
+            raise model.refusal(bins, fault, negative=True)
         return asimov
 
     def data(self, part: Part) -> Data:
