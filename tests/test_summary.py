@@ -3,10 +3,12 @@
 import copy
 import json
 
+import jsonschema
 import numpy as np
 import pyhf
 import pytest
 from builders import (
+    ROOT,
     correlation,
     counting,
     histosys,
@@ -22,6 +24,7 @@ from pytest import approx
 from references import SMALL, codes, pyhf_model, pyhf_z0, tight_fit
 
 import pyhf_asymz as az
+from pyhf_asymz.questions import curves
 
 pytestmark = pytest.mark.usefixtures("kernels")
 K = normfactor("k")
@@ -209,3 +212,63 @@ def test_a_cap_is_reported(run_json):
     between = az.project(counting(20, 50, histosys("a", 55, 45)))
     assert (between.z0_cap, between.scale_for["5"], codes(between)) == (approx(4), None, ["capped"])
     assert between.scale_for["3"] > 1
+
+
+NO_AUXILIARY_EVENTS = workspace(
+    [{"name": "s", "auxdata": [0]}],
+    SR=[signal(3), sample("b", 4, shapesys("s", 2)), sample("c", 2, normsys("a", 1.2, 0.8))],
+)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("document", [counting(2, 0, histosys("h", 0.5, 0)), NO_AUXILIARY_EVENTS])
+def test_a_refit_without_a_value_leaves_a_gap(document, tmp_path):
+    result = az.summary(document)
+    assert result.z0 == az.significance(document).z0 and "failed-refit" in codes(result)
+    first = result.systematics[0]
+    assert (result.z0_stat_only, first.z0_fixed, first.gain) == (None, None, None)
+    assert "not found" in str(result) and "nan" not in str(az.translate(document))
+    schema = json.loads((ROOT / "schemas/summary.json").read_bytes())
+    jsonschema.validate(result.to_dict(), schema)
+    result.plot(tmp_path / "summary.png")
+
+
+def test_fixing_may_lower_z0_where_negative_rates_pay():
+    shape = histosys("h", [0.5, 5], [-0.5, 3])
+    document = counting([0, 3], [0, 4], shape)
+    result = az.summary(document, negative_yields="allow")
+    fixed = az.significance(document, negative_yields="allow", fix="h").z0
+    assert result.z0_stat_only == approx(fixed) and fixed < result.z0 - 0.05
+    assert "lower-minimum" not in codes(result)
+
+
+def test_signal_over_no_background_is_a_signal_region():
+    document = workspace(
+        SR=[signal(10), sample("bkg", 0, histosys("h", 2, 0))],
+        CR=[signal(0.1), sample("bkg", 100, histosys("h", 105, 95))],
+    )
+    assert {c.name: c.role for c in az.summary(document).channels} == {"SR": "SR", "CR": "CR"}
+    regions = az.translate(document).to_dict()["parts"][0]["regions"]
+    assert {region["s"]: region["role"] for region in regions} == {10: "SR", 0.1: "CR"}
+
+
+@pytest.mark.parametrize("above", [0, 2])
+def test_a_root_takes_few_fits_even_at_a_jump(above):
+    known = {1.0: 1.0}
+    ends = curves._root(3.5, lambda x: x + above * (x > 2.2), known)
+    assert ends == approx([2.2, 2.2], rel=0.01) if above else ends == approx([3.5])
+    assert len(known) < 16
+
+
+def test_a_goal_that_z0_jumps_over_has_no_strength(monkeypatch):
+    monkeypatch.setattr(curves.Curve, "_z0", lambda self, mu, search: mu + 2 * (mu > 2.2))
+    result = az.summary(counting(10, 100))
+    assert result.mu_for == {"3": None, "5": approx(3)}
+    assert "3σ is left out. Reason: Z0 jumps from" in result.warnings[0].message
+
+
+@pytest.mark.parametrize("b", [1e4, 1e6, 1e8])
+def test_a_steep_rise_is_no_jump(b):
+    document = counting(b, b, normfactor("k"))
+    mu = az.summary(document).mu_for["3"]
+    assert az.significance(document, mu=mu).z0 == approx(3, rel=1e-6)

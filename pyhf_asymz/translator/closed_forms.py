@@ -30,7 +30,9 @@ class Linearised:
     @classmethod
     def at(cls, likelihood: Likelihood, x: Array) -> Linearised:
         point = evaluate(likelihood, x[None])
-        slopes = differentiate(likelihood, Data(np.maximum(point.rates, 0), x[None]), point)
+        # A shapesys at 0 has no finite constraint terms, but only the rates' slopes are kept.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slopes = differentiate(likelihood, Data(np.maximum(point.rates, 0), x[None]), point)
         return cls(likelihood, x, point.rates[0], slopes.jacobian[0], slopes.local_jacobian[0])
 
     def by_bin(self, vector: Array) -> Array:

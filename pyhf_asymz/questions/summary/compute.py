@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.errors import InputError, Notice
+from pyhf_asymz.errors import InputError, Notice, listing
 from pyhf_asymz.jobs.progress import stage
 from pyhf_asymz.questions.curves import GOALS, Curve
 from pyhf_asymz.questions.keywords import with_model_options
@@ -21,7 +21,7 @@ from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expec
 from pyhf_asymz.questions.significance.normal import significance_fields
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.summary.channels import channel_shares
-from pyhf_asymz.questions.summary.refits import z0_with_fixed
+from pyhf_asymz.questions.summary.refits import Failures, z0_with_fixed
 from pyhf_asymz.questions.summary.result import Summary, SystematicImpact
 from pyhf_asymz.settings import (
     Asimov,
@@ -90,10 +90,11 @@ def summary(
         constrained[base.model.poi] = False
         choices = _systematics(base, constrained, groups or {})
         with stage("Systematics"):
-            stat_only, *fixed = z0_with_fixed(
-                base, [np.flatnonzero(constrained), *choices.values()]
-            ).tolist()
-        if (lowest := min([stat_only, *fixed])) < fit.z0 - MATTERS:
+            found, failures = z0_with_fixed(base, [np.flatnonzero(constrained), *choices.values()])
+        stat_only, *fixed = (None if np.isnan(z0) else z0 for z0 in found.tolist())
+        base.notices.extend(_failure_notices(failures, list(choices)))
+        # Fixing also raises a free fit that lies below the true point, and that can lower Z0.
+        if fit.free is None and (lowest := np.nanmin([fit.z0, *found])) < fit.z0 - MATTERS:
             message = (
                 f"A refit reached Z0 = {lowest:.4f}, so {fit.z0:.4f} is not the "
                 f"lowest minimum. Use {option('search', 'thorough')}."
@@ -111,7 +112,7 @@ def summary(
             z0_naive=_naive(fit),
             mu_for=_strengths_needed(base),
             channels=channel_shares(base, is_control),
-            systematics=tuple(sorted(impacts, key=lambda item: (-round(item.gain, 9), item.name))),
+            systematics=tuple(sorted(impacts, key=_rank)),
             **base.common(),
         )
 
@@ -136,13 +137,30 @@ def _systematics(base: Baseline, constrained: Array, groups: Mapping[str, Any]) 
     return choices
 
 
-def _impact(fit: NullFit, name: str, members: Array, z0: float) -> SystematicImpact:
+def _failure_notices(failures: Failures, names: list[str]) -> list[Notice]:
+    """One warning for all, since a single bin is usually behind them."""
+    if not failures:
+        return []
+    labels = ["all systematics (statistics only)", *map(repr, names)]
+    message = (
+        "Z0 with some systematics fixed is left out. That is for "
+        f"{listing(labels[at] for at in sorted(failures))}. Reason: {failures[min(failures)]}"
+    )
+    return [Notice("failed-refit", message)]
+
+
+def _rank(item: SystematicImpact) -> tuple[float, str]:
+    """Those without a number come first, because their gain may be infinite."""
+    return -np.inf if item.gain is None else -round(item.gain, 9), item.name
+
+
+def _impact(fit: NullFit, name: str, members: Array, z0: float | None) -> SystematicImpact:
     parameters = fit.model.parameters
     pulls = (fit.values[members] - fit.truth[members]) * np.sqrt(parameters.weight[members])
     pull = float(pulls[np.abs(pulls).argmax()]) if pulls.size else 0.0
     names = [parameters.names[member] for member in members]
     by_name = dict(zip(names, pulls.tolist(), strict=True))
-    return SystematicImpact(name, z0, z0 - fit.z0, pull, by_name)
+    return SystematicImpact(name, z0, None if z0 is None else z0 - fit.z0, pull, by_name)
 
 
 def _naive(fit: NullFit) -> float:

@@ -11,7 +11,7 @@ from pyhf_asymz.report.figure import GREY, Z0_LABEL, frame, name_rows, palette, 
 
 Channel = tuple[str, bool, float | None, float | None]
 """The name, whether it is a control region, and Z0 with it alone and without it."""
-Systematic = tuple[str, float, float]
+Systematic = tuple[str, float | None, float]
 """The name, the gain in Z0 if it is fixed, and the pull."""
 
 # The legend beside the channels is as high as this many of them.
@@ -21,7 +21,7 @@ _LEGEND_ROWS = 5
 def draw_summary(
     axes: Any,
     z0: float,
-    stat_only: float,
+    stat_only: float | None,
     channels: Sequence[Channel],
     systematics: Sequence[Systematic],
 ) -> None:
@@ -51,7 +51,9 @@ def _divided(axes: Any, heights: list[int]) -> Any:
     return axes.figure.add_gridspec(len(heights), 2, **shape, **sides)
 
 
-def _draw_channels(axes: Any, z0: float, stat_only: float, channels: Sequence[Channel]) -> None:
+def _draw_channels(
+    axes: Any, z0: float, stat_only: float | None, channels: Sequence[Channel]
+) -> None:
     colours = palette()
     names, control, alone, without = zip(*sorted(channels, key=lambda c: c[1]), strict=True)
     rows = name_rows(axes, names)
@@ -65,7 +67,8 @@ def _draw_channels(axes: Any, z0: float, stat_only: float, channels: Sequence[Ch
     dots = np.array(without, float)
     axes.plot(dots, rows, "o", color=colours.second, label="without it", clip_on=False, zorder=4)
     axes.axvline(z0, color=colours.ink, linewidth=1, label=f"all: {z0:.2f}")
-    axes.axvline(stat_only, color=GREY, linestyle=":", label=f"stat. only: {stat_only:.2f}")
+    if stat_only is not None:
+        axes.axvline(stat_only, color=GREY, linestyle=":", label=f"stat. only: {stat_only:.2f}")
     axes.set_xlim(0, None)
     frame(axes, Z0_LABEL)
 
@@ -73,7 +76,8 @@ def _draw_channels(axes: Any, z0: float, stat_only: float, channels: Sequence[Ch
 def _draw_systematics(left: Any, right: Any, systematics: Sequence[Systematic]) -> None:
     colours = palette()
     names, gains, pulls = zip(*systematics, strict=True)
-    left.barh(name_rows(left, names), gains, 0.6, color=colours.first)
+    bars = np.nan_to_num(np.array(gains, float))
+    left.barh(name_rows(left, names), bars, 0.6, color=colours.first)
     frame(left, "Gain in $Z_0$ if fixed (not additive)")
     right.axvspan(-1, 1, color=GREY, alpha=0.15, linewidth=0)
     right.axvline(0, color=GREY, linewidth=0.6)

@@ -40,8 +40,8 @@ class SystematicImpact:
     """Z0 with one systematic or group fixed, and its parameters' pulls in the μ = 0 fit."""
 
     name: str
-    z0_fixed: float
-    gain: float
+    z0_fixed: float | None
+    gain: float | None
     pull: float
     pulls: dict[str, float]
 
@@ -59,7 +59,7 @@ class Summary(Drawable):
     z0_unfloored: float | None = None
     z0_single_fit: float | None = None
     bands: dict[str, float]
-    z0_stat_only: float
+    z0_stat_only: float | None
     z0_naive: float
     mu_for: dict[str, float | None]
     observed: Observed | None
@@ -72,7 +72,7 @@ class Summary(Drawable):
             ("Z0", shown(self.z0)),
             ("p0", probability(self.p0, self.log10_p0)),
             *((f"±{n}σ band", f"{bands[f'-{n}']:.2f} to {bands[f'+{n}']:.2f}") for n in (1, 2)),
-            ("Z0, statistics only", shown(self.z0_stat_only)),
+            ("Z0, statistics only", shown(self.z0_stat_only) or unreached(self)),
             ("naive s/√(s+b+σ²)", shown(self.z0_naive)),
             *((f"μ for {goal}σ", mu or unreached(self)) for goal, mu in self.mu_for.items()),
             *likelihood_rows(self, style=".3f"),
