@@ -98,8 +98,9 @@ def test_channels(result):
         close(without("low")),
         close(without("high")),
     )
-    chosen = az.summary(ANALYSIS, controls=["control", "l*"]).channels
-    assert [c.role for c in chosen] == ["CR", "SR", "CR"] and chosen[1].z0_alone == result.z0
+    chosen = az.summary(ANALYSIS, controls=["control", "l*"])
+    assert [c.role for c in chosen.channels] == ["CR", "SR", "CR"]
+    assert chosen.channels[1].z0_alone == chosen.z0
 
 
 def test_a_control_region_with_some_signal_is_still_one():
