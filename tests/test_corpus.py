@@ -81,6 +81,11 @@ def test_toy_fits_converge(corpus, name):
     assert az.toys(corpus / name / "workspace.json", 40).failed == 0
 
 
+def test_minima_on_the_bounds_are_found_without_floors_too(corpus, fast):
+    result = az.significance(corpus / "agc-ttbar-ml/workspace.json.gz", negative_yields="allow")
+    assert result.z0 < 0.9 * result.z0_single_fit
+
+
 def test_a_fit_that_a_placeholder_count_jams_is_freed(corpus, fast):
     result = az.significance(corpus / "agc-ttbar-ml/workspace.json.gz", observed=True)
     # Its observations are close to its expectation.

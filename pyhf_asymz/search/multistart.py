@@ -23,7 +23,13 @@ from pyhf_asymz.search.floor_moves import has_decisive_floors, hides_what_is_wan
 from pyhf_asymz.search.landscape import Landscape, Minima
 from pyhf_asymz.search.moves import inflations, promising_moves, sample_moves, wide_moves
 from pyhf_asymz.search.profiles import along_free_factors
-from pyhf_asymz.search.starts import combined, crossovers, scattered
+from pyhf_asymz.search.starts import (
+    across_the_box,
+    combined,
+    crossovers,
+    reaches_the_walls,
+    scattered,
+)
 
 
 class _Effort(NamedTuple):
@@ -41,9 +47,9 @@ GUIDED = "guided"
 # Moves of at least this curvature get no restart. docs/search.md has the evidence.
 _CONVEX_ENOUGH = 0.6
 _MOST_ROUNDS = 30
-# A small model with floors has many small basins, and cheap fits. It gets this many times the
-# scattered starts.
-_MORE_IF_SMALL = 4
+# A small model with floors has many small basins, and so has a box whose walls the fit has reached.
+# They get this many times the scattered starts.
+_MORE_IF_INTRICATE = 4
 # A sample has been suppressed if the fit leaves less than this share of it.
 _SUPPRESSED = 0.25
 # In q0: a smaller difference changes neither a result nor where a start leads.
@@ -111,6 +117,7 @@ def without_floors(
             return lowest_minimum(plain, data, start[None], search, bounds)
         if search != "off":
             known.restart(restarts, effort.frontier)
+            known.restart(_across_the_box(known, effort), effort.frontier)
             # The ground without a floor has been searched, so only a new lowest minimum is left.
             explored = floored.value[0]
             while known.value[0] < explored - _NEGLIGIBLE:
@@ -124,7 +131,7 @@ def _is_smooth(known: Landscape, effort: _Effort) -> bool:
     around = known.around(known.x[0])
     if len(known.value) > 1 or hides_what_is_wanted(around) or has_decisive_floors(around):
         return False
-    if _starts_switched_off(known):
+    if _starts_switched_off(known) or reaches_the_walls(known.likelihood, around.x, known.bounds):
         return False
     moves = promising_moves(around, _CONVEX_ENOUGH, effort.restarts)
     if moves.curvature.min(initial=1) < effort.rough_below:
@@ -158,11 +165,16 @@ def _is_confirmed(known: Landscape, effort: _Effort) -> bool:
     return bool(known.value[0] > lowest - _NEGLIGIBLE)
 
 
+def _across_the_box(known: Landscape, effort: _Effort) -> Array:
+    count = _MORE_IF_INTRICATE * effort.scattered
+    return across_the_box(known.likelihood, known.x[0], known.bounds, count, known.rng)
+
+
 def _explore(known: Landscape, effort: _Effort) -> None:
     """Restart widely, until the lowest minima have all been explored."""
     likelihood, start, rng = known.likelihood, known.start, known.rng
     around = known.around(start)
-    more = _MORE_IF_SMALL if around.is_small and has_decisive_floors(around) else 1
+    more = _MORE_IF_INTRICATE if around.is_small and has_decisive_floors(around) else 1
     blind = scattered(likelihood, start, more * effort.scattered, rng)
     profiled = along_free_factors(around, np.vstack([start, blind[: len(blind) // 4]]), True)
     starts, steps = [wide_moves(around, effort.restarts), blind, profiled], inflations(around)
@@ -180,5 +192,6 @@ def _explore(known: Landscape, effort: _Effort) -> None:
         starts += [wide_moves(known.around(known.x[at]), effort.restarts) for at in fresh]
         starts.append(combined(start, steps, effort.scattered, rng))
         starts.append(crossovers(likelihood, start, known.x, effort.scattered // 2, rng))
+        starts.append(_across_the_box(known, effort))
         known.restart(np.concatenate(starts), effort.frontier)
         starts = []

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Likelihood
+from pyhf_asymz.minimiser.fit import Bounds
 
 # Each start pulls this share of the parameters, by about this many σ.
 _SHARES, _WIDTHS = [1.0, 0.3, 0.1], [0.5, 0.8, 1.2, 1.6]
@@ -42,3 +43,25 @@ def crossovers(
     partners = minima[rng.integers(min(len(minima), _PARENTS), size=count)]
     crossed = np.where(rng.random(partners.shape) < 0.5, minima[0], partners)
     return crossed + (scattered(likelihood, start, count, rng) - start) / 2
+
+
+def reaches_the_walls(likelihood: Likelihood, x: Array, bounds: Bounds) -> bool:
+    """Whether several systematics are on a bound.
+
+    The data then outweigh the constraints, and minima lie anywhere that the bounds allow.
+    """
+    on_bound = (x <= bounds[0]) != (x >= bounds[1])
+    return bool(np.count_nonzero(likelihood.constraints.alpha & on_bound) >= 2)
+
+
+def across_the_box(
+    likelihood: Likelihood, best: Array, bounds: Bounds, count: int, rng: np.random.Generator
+) -> Array:
+    """Starts with many systematics on a bound, if the best minimum has several there."""
+    if not reaches_the_walls(likelihood, best, bounds):
+        return np.empty((0, len(best)))
+    (lower, upper), shape = bounds, (count, len(best))
+    # Two in three of the values that are drawn lie beyond the bounds, and end on one.
+    drawn = np.clip(rng.uniform(-1, 2, shape), 0, 1)
+    moved = likelihood.constraints.alpha & (rng.random(shape) < rng.uniform(0.2, 1, (count, 1)))
+    return np.where(moved & np.isfinite(upper - lower), lower + drawn * (upper - lower), best)
