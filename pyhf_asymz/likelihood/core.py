@@ -154,6 +154,11 @@ class Likelihood:
         size = max(1, _CHUNK_ELEMENTS // (self.layout.footprint + self.layout.n_shared**2 // 4))
         return [slice(first, first + size) for first in range(0, batch, size)]
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether the rates are linear and have no floor, so that any minimum is the lowest."""
+        return self.linear and not self.floors.size
+
     def kernels(self) -> Any:
         """The compiled kernels if they are in use, cover this likelihood and beat BLAS on it."""
         few = self.layout.n_shared <= acceleration.MOST_SHARED_PARAMETERS

@@ -84,10 +84,9 @@ def _refit_part(
     # The free fit is the true point here, so fixing cannot lower q0, and a refit that gains
     # little is at most that far off.
     gain = np.sqrt(np.maximum(fit.q0 + fits.value - part_fit.q0, 0)) - fit.z0
-    convex = likelihood.linear and not likelihood.floors.size
     failures: Failures = {}
     for at in np.flatnonzero(
-        ((gain > MATTERS) & (search != "off") & (not convex)) | ~fits.converged
+        ((gain > MATTERS) & (search != "off") & (not likelihood.is_convex)) | ~fits.converged
     ):
         name, bounds = "a μ = 0 fit with systematics fixed", (lower[at], upper[at])
         task = Task(name, fit.model, likelihood, data, search, bounds)

@@ -67,8 +67,7 @@ class ToyFitter:
 
     @property
     def searches(self) -> bool:
-        convex = self.likelihood.linear and not self.likelihood.floors.size
-        return self.search != "off" and not convex
+        return self.search != "off" and not self.likelihood.is_convex
 
 
 class ToyFits:
@@ -128,10 +127,10 @@ class ToyFits:
 
     def audition(self, null_starts: Array, free_starts: Array) -> None:
         """Try these starts on every toy, and keep those that matter to any."""
-        for is_null, starts in (True, null_starts), (False, free_starts):
+        for adopt, starts in (self._adopt_null, null_starts), (self._adopt_free, free_starts):
             for start in starts:
                 fitter, before = self.fitter, np.sqrt(self._q0(self._all))
-                self._adopt(start, is_null)
+                adopt(start)
                 if not (np.abs(np.sqrt(self._q0(self._all)) - before) > _MATTERS).any():
                     self.fitter = fitter
 
@@ -181,18 +180,22 @@ class ToyFits:
         if abs(np.sqrt(self._q0(at)[0]) - before) <= _MISS:
             return False
         if lower_null:
-            self._adopt(self._null.x[toy].copy(), is_null=True)
+            self._adopt_null(self._null.x[toy].copy())
         if lower_free:
-            self._adopt(self._free.x[toy].copy(), is_null=False)
+            self._adopt_free(self._free.x[toy].copy())
         return True
 
-    def _adopt(self, start: Array, is_null: bool) -> None:
-        """Add a start to the list, if there is room, and try it on every toy."""
+    def _adopt_null(self, start: Array) -> None:
+        """Add a start for the μ = 0 fits, if there is room, and try it on every toy."""
         fitter = self.fitter
-        if is_null and len(fitter.null_starts) < _MOST_STARTS:
+        if len(fitter.null_starts) < _MOST_STARTS:
             self.fitter = replace(fitter, null_starts=(*fitter.null_starts, start))
             self._follow(self._try(self._null, start, fitter.null_bounds, self._all))
-        if not is_null and len(fitter.free_starts) < _MOST_STARTS:
+
+    def _adopt_free(self, start: Array) -> None:
+        """The same for the free fits."""
+        fitter = self.fitter
+        if len(fitter.free_starts) < _MOST_STARTS:
             self.fitter = replace(fitter, free_starts=(*fitter.free_starts, start))
             self._exchange(self._try(self._free, start, fitter.free_bounds, self._all))
 
