@@ -80,11 +80,14 @@ def _factors_at_zero(fit: NullFit) -> list[Notice]:
     model, parameters = fit.model, fit.model.parameters
     at_zero = parameters.of_kind("normfactor") & ~parameters.fixed & (fit.truth == 0)
     at_zero[model.poi] = False
-    null, names = model.at_strength(0, fit.truth), []
+    if not at_zero.any():
+        return []
+    null = model.at_strength(0, fit.truth)
+    without, names = model.rates(null), []
     for index in np.flatnonzero(at_zero):
         raised = null.copy()
         raised[index] = 1
-        if (model.rates(raised) != model.rates(null)).any():
+        if (model.rates(raised) != without).any():
             names.append(parameters.names[index])
     if not names:
         return []
