@@ -89,7 +89,8 @@ def __getattr__(name: str) -> Any:
     if name == "formulas":
         return import_module(f"{__name__}.formulas")
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        home = import_module(f"{__name__}.{_HOMES[name]}")
+        return globals().setdefault(name, getattr(home, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

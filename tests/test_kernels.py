@@ -65,8 +65,8 @@ def test_rates_and_the_searchs_estimates(source, options):
 
     at, weights = kernel, 1 / (1 + data.counts[0])
     rows = np.flatnonzero(whole.layout.sum_by_row(at.yields[None] * weights[:, None])[0] > 0)
-    own, grid = -x[None, : len(alpha)], np.array([-2.0, 0.3, 1.4])
-    assert_same(lambda: [estimates.pull_balances(whole, at, own, grid)[:, alpha]])
+    targets = np.vstack([-x[: len(alpha)], np.outer([-2.0, 0.3, 1.4, 5.0], np.ones(len(alpha)))])
+    assert_same(lambda: [estimates.pull_balances(whole, at, targets, 1)[:, alpha]])
     for sign in (1, -1):
         assert_same(lambda s=sign: estimates.steepest_lines(whole, at, alpha, weights, rows, s))
 
@@ -140,17 +140,15 @@ def test_a_limit_that_holds_for_one_thread_is_set_in_each(monkeypatch):
     class LikeMkl:
         limits = threading.local()
 
-        def limit(self, limits):
-            return self
+        @property
+        def num_threads(self):
+            return getattr(self.limits, "threads", None)
 
-        def __enter__(self):
-            self.limits.threads = 1
-
-        def __exit__(self, *_):
-            self.limits.threads = None
+        def set_num_threads(self, threads):
+            self.limits.threads = threads
 
     mkl, seen = LikeMkl(), []
-    monkeypatch.setattr(threads, "_libraries", lambda real=threads._libraries(): (real[0], mkl))  # noqa: B008
+    monkeypatch.setattr(threads, "_libraries", lambda real=threads._libraries(): (real[0], [mkl]))  # noqa: B008
 
     def work():
         with threads.one_thread():

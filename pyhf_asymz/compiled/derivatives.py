@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.compiled.rates import Point, at_links, nonzero
+from pyhf_asymz.compiled.rates import Point, nonzero
 from pyhf_asymz.compiled.tables import Fields
 from pyhf_asymz.compiled.twins import helper, record, twin_of
 from pyhf_asymz.likelihood import derivatives
@@ -30,7 +30,7 @@ class Slopes(NamedTuple):
 
 @helper
 def _link_derivatives(tables: Fields, point: Point) -> Array:
-    c, alpha, bent = tables.factors, at_links(tables, point.x), tables.has_bent_factors
+    c, alpha, bent = tables.factors, point.at_links, tables.has_bent_factors
     result, parameter, bend = np.empty((2, len(alpha))), tables.link_parameter, point.bend
     for i in range(0 if bent else len(alpha)):
         # Horner's scheme for the value and both derivatives at once.

@@ -13,11 +13,18 @@ from pyhf_asymz.arrays import Array
 # Importing these registers their twins.
 from pyhf_asymz.compiled import batch, derivatives, estimates, hessian, quadratic  # noqa: F401
 from pyhf_asymz.compiled import corners as corner_twins  # noqa: F401
-from pyhf_asymz.compiled.rates import sum_above_floors
+from pyhf_asymz.compiled import valleys as valley_twins  # noqa: F401
+from pyhf_asymz.compiled.survey import survey  # noqa: F401
 from pyhf_asymz.compiled.tables import Fields, plain, tables_of
-from pyhf_asymz.compiled.twins import compile_as_written, entry_point, helper, record, twin_of
-from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
-from pyhf_asymz.likelihood.floors import Floors
+from pyhf_asymz.compiled.twins import (
+    borrowed,
+    compile_as_written,
+    entry_point,
+    helper,
+    record,
+    twin_of,
+)
+from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser import corners, kinks, line_search, newton, steps, termination
 from pyhf_asymz.minimiser.state import Goal, Local, Memory, Problem, State, Step, Trial
 
@@ -74,6 +81,7 @@ _descend_one = compile_as_written(
         kinks.allowed,
         kinks.smooth_bounds,
         corners.held_corners,
+        corners.shared_prices,
         corners.loads,
         corners.corner_rise,
     ],
@@ -87,42 +95,14 @@ def _store(rows: Array, row: int, vector: Array) -> None:
 
 
 @entry_point
-def _survey(tables: Fields, clips: Floors, x: Array) -> tuple[Array, Array, Array, Array]:
-    (bins, slots), bin_rows, count = tables.nominal.shape, tables.bin_rows, len(x)
-    rates, unfloored, lowest = np.empty((count, bins)), np.empty((count, bins)), np.empty(count)
-    rows = np.zeros((count, len(tables.row_starts) - 1))
-    for at in range(count):
-        point = evaluate(tables, x[at])
-        yields, lowest[at] = point.yields, np.inf
-        for level in point.levels:
-            lowest[at] = min(lowest[at], level)
-        _store(rates, at, point.rates)
-        _store(
-            unfloored,
-            at,
-            point.rates if lowest[at] >= 0 else sum_above_floors(clips, x[at], yields, bins)[0],
-        )
-        for b in range(bins):
-            for slot in range(slots):
-                rows[at, bin_rows[b] + slot] += yields[b * slots + slot]
-    return rates, unfloored, lowest, rows
-
-
-def survey(likelihood: Likelihood, x: Array) -> tuple[Array, Array, Array, Array]:
-    """The twin of `Likelihood.survey`."""
-    return _survey(tables_of(likelihood), likelihood.unfloored.floors, plain(x))
-
-
-@entry_point
-def _descend(
-    tables: Any, problems: Any, goal: Goal, x: Array, value: Array, held: Array, status: Array
-) -> None:
-    counts, centres, lower, upper, best_x, best_value = problems
-    for fit in range(len(x)):
+def _descend(tables: Any, problems: Any, goal: Goal, ends: Any, first: int, last: int) -> None:
+    x, value, held, status = ends
+    counts, centres, lower, upper, best_x, best_value = borrowed(problems)
+    for fit in range(first, last):
         problem = _Problem(
             Data(counts[fit], centres[fit]), lower[fit], upper[fit], best_x[fit], best_value[fit]
         )
-        state, status[fit] = _descend_one(tables, problem, x[fit], goal)
+        state, status[fit] = _descend_one(tables, problem, x[fit], borrowed(goal))
         value[fit] = state.value
         _store(x, fit, state.point.x)
         _store(held, fit, state.memory.held)
@@ -137,23 +117,13 @@ def descend(
 ) -> tuple[Array, Array, Array, Array]:
     """Each fit's end point, value, held corners and status."""
     tables, count = tables_of(likelihood), len(starts)
-    problems = [plain(part) for part in (*problem.data, *problem[1:])]
+    problems = tuple(map(plain, (*problem.data, *problem[1:])))
     x, value, status = np.array(starts, float, order="C"), np.empty(count), np.empty(count, int)
-    held = np.empty((count, likelihood.floors.size))
-    size = 1 + _PIECE // (likelihood.layout.footprint + 100)
-    if not _descend.signatures:
+    ends = x, value, np.empty((count, likelihood.floors.size)), status
+    if not _descend.overloads:
         with event.install_listener("numba:compile", _Announcer()):
-            _descend(
-                tables,
-                tuple(part[:0] for part in problems),
-                goal,
-                x[:0],
-                value[:0],
-                held[:0],
-                status[:0],
-            )
+            _descend(tables, problems, goal, ends, 0, 0)
+    size = 1 + _PIECE // (likelihood.layout.footprint + 100)
     for first in range(0, count, size):
-        at = slice(first, first + size)
-        piece = tuple(part[at] for part in problems)
-        _descend(tables, piece, goal, x[at], value[at], held[at], status[at])
-    return x, value, held, status
+        _descend(tables, problems, goal, ends, first, min(first + size, count))
+    return ends

@@ -10,7 +10,7 @@ import numpy as np
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.compiled.linear import substitute
 from pyhf_asymz.compiled.quadratic import answer_cheaply, factorise_cheaply, scales, softened
-from pyhf_asymz.compiled.rates import bends
+from pyhf_asymz.compiled.rates import bends, link_factor
 from pyhf_asymz.compiled.tables import Fields, plain, tables_of
 from pyhf_asymz.compiled.twins import entry_point, helper
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
@@ -90,15 +90,6 @@ def _row_sums(tables: Fields, scale: Array, yields: Array, weights: Array) -> tu
     return totals, shapes
 
 
-@helper
-def _factor(c: Array, i: int, a: float, bend: float) -> float:
-    """Link i's factor at α = a, from the table of `tables.Fields`."""
-    if abs(a) > c[7, i]:
-        return math.exp(a * (c[8, i] if a > 0 else c[9, i]))
-    high = c[3, i] + a * (c[4, i] + a * (c[5, i] + a * c[6, i]))
-    return c[0, i] + a * (c[1, i] + a * (c[2, i] + a * high)) + c[10, i] * bend
-
-
 def pull_balances(likelihood: Likelihood, at: Any, targets: Array) -> Array:
     arrays = at.x, at.scale, at.yields, at.force, at.penalty_slope
     return _pull_balances(tables_of(likelihood), *arrays, targets)
@@ -116,28 +107,46 @@ def _pull_balances(
     )
     (count, size), now = to.shape, bends(tables, x)
     totals, shapes = _row_sums(tables, scale, yields, force)
-    summed, balance, bend = np.zeros((size, 2)), np.empty((count, size)), np.empty((count, size))
+    summed = np.zeros((size, 2))
     for row in range(len(totals)):
         for i in range(size):
             summed[i, 0] += shapes[row, i, 0]
             summed[i, 1] += shapes[row, i, 1]
+    # The targets lie side by side, in whole vectors.
+    there, bend, balance = np.zeros((3, size, -(-count // 8) * 8))
     for t in range(count):
-        there = bends(tables, to[t])
+        bent = bends(tables, to[t])
         for i in range(size):
-            step, bend[t, i] = to[t, i] - x[i], there[0, i]
-            bent = (there[0, i] - now[0, i]) * summed[i, 1]
-            balance[t, i] = step * (summed[i, 0] + penalty[i] + step) + bent
+            there[i, t], bend[i, t], step = to[t, i], bent[0, i], to[t, i] - x[i]
+            balance[i, t] = step * (summed[i, 0] + penalty[i] + step)
+            balance[i, t] += (bent[0, i] - now[0, i]) * summed[i, 1]
 
     for row in range(len(totals)):
         for link in range(starts[row], starts[row + 1]):
-            i = parameter[link]
-            present = _factor(c, link, x[i], now[0, i])
+            i, (c0, c1, c2, c3, c4, c5, c6, limit, rise, fall, c10) = parameter[link], c[:, link]
+            present = link_factor(c, link, x[i], now[0, i])
             inverse = 1 / present if present != 0 else 0.0
-            for t in range(count if alpha[i] else 0):
-                pushed = totals[row] + (to[t, i] - x[i]) * shapes[row, i, 0]
-                pushed += (bend[t, i] - now[0, i]) * shapes[row, i, 1]
-                balance[t, i] += pushed * (_factor(c, link, to[t, i], bend[t, i]) * inverse - 1)
-    return balance
+            slope, asymmetry = shapes[row, i, 0], shapes[row, i, 1]
+            offset = totals[row] - x[i] * slope - now[0, i] * asymmetry
+            for t in range(there.shape[1] if alpha[i] else 0):
+                a = there[i, t]
+                inside = c0 + a * (c1 + a * (c2 + a * (c3 + a * (c4 + a * (c5 + a * c6)))))
+                outside = _exp(a * (rise if a > 0 else fall))
+                factor = outside if abs(a) > limit else inside + c10 * bend[i, t]
+                pushed = offset + a * slope + bend[i, t] * asymmetry
+                balance[i, t] += pushed * (factor * inverse - 1)
+    return balance[:, :count].T
+
+
+@helper
+def _exp(z: float) -> float:
+    """Right to 1e-12 for |z| up to 30. Unlike `math.exp`, it can use vector instructions."""
+    z = max(z, -250.0) / 256
+    value = 1 / 24 + z * (1 / 120 + z * (1 / 720 + z * (1 / 5040 + z * (1 / 40320 + z / 362880))))
+    value = 1 + z * (1 + z * (1 / 2 + z * (1 / 6 + z * value)))
+    for _ in range(8):
+        value *= value
+    return value
 
 
 def steepest_lines(
@@ -172,11 +181,10 @@ def _steepest_lines(
         log_ratios, length = np.zeros((2, size)), 0.0
         for link in range(starts[row], starts[row + 1]):
             i = parameter[link]
-            present = _factor(c, link, x[i], now[0, i])
+            present = link_factor(c, link, x[i], now[0, i])
+            inverse = 1 / present if present != 0 else 0.0
             for side in range(2):
-                ratio = (
-                    _factor(c, link, 2.0 * side - 1, at_ends[0, i]) / present if present else 0.0
-                )
+                ratio = link_factor(c, link, 2.0 * side - 1, at_ends[0, i]) * inverse
                 log_ratios[side, i] = math.log(max(ratio, 1e-3))
         for i in range(size):
             slope, asymmetry = shapes[row, i, 0], shapes[row, i, 1]

@@ -16,29 +16,40 @@ _LEAST_PIVOT = 1e-15
 
 
 @helper
-def add_products(
-    matrix: Array, row: int, i: int, sign: float, left: Array, right: Array, count: int
-) -> None:
-    """matrix[row, i:] += sign · Σ left[k, i] · right[k, i:], over the first `count` rows k."""
-    first, last = np.uint64(i), np.uint64(matrix.shape[1])
-    # Four at a time, so that the row is read and written less often.
-    for k in range(0, count - 3, 4):
-        a, b, c, d = left[k, i], left[k + 1, i], left[k + 2, i], left[k + 3, i]
-        if a != 0 or b != 0 or c != 0 or d != 0:
-            for j in range(first, last):
-                pair = a * right[k, j] + b * right[k + 1, j]
-                matrix[row, j] += sign * (pair + c * right[k + 2, j] + d * right[k + 3, j])
-    for k in range(count - count % 4, count):
-        a = sign * left[k, i]
-        for j in range(first, last):
-            matrix[row, j] += a * right[k, j]
+def _add_rows(total: Array, first: int, weights: Array, matrix: Array, rows: Array) -> None:
+    """total[first:] += Σ weights[k] · matrix[k, first:]. Entries before `first` may change too.
+
+    `rows` is room for an index per weight.
+    """
+    count = 0
+    for k in range(len(weights)):
+        rows[count] = k
+        count += weights[k] != 0
+    # Eight rows at a time spare reading and writing, and so do whole vectors of eight entries.
+    span = range(np.uint64(max(first - (first - len(total)) % 8, 0)), np.uint64(len(total)))
+    for k in range(0, count - 7, 8):
+        a, b, c, d = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+        e, f, g, h = rows[k + 4], rows[k + 5], rows[k + 6], rows[k + 7]
+        wa, wb, wc, wd = weights[a], weights[b], weights[c], weights[d]
+        we, wf, wg, wh = weights[e], weights[f], weights[g], weights[h]
+        for j in span:
+            half = wa * matrix[a, j] + wb * matrix[b, j] + wc * matrix[c, j] + wd * matrix[d, j]
+            half += we * matrix[e, j] + wf * matrix[f, j] + wg * matrix[g, j] + wh * matrix[h, j]
+            total[j] += half
+    for k in range(count - count % 8, count):
+        a, wa = rows[k], weights[rows[k]]
+        for j in span:
+            total[j] += wa * matrix[a, j]
 
 
 @helper
 def add_gram(matrix: Array, sign: float, left: Array, right: Array) -> None:
-    """Add sign · leftᵀ·right to the upper triangle."""
-    for i in range(len(matrix)):
-        add_products(matrix, i, i, sign, left, right, len(left))
+    """Add sign · leftᵀ·right to the upper triangle. What lies below it means nothing."""
+    weights, rows = np.empty(len(left)), np.empty(len(left), np.uint64)
+    for i in range(len(matrix) if len(left) else 0):
+        for k in range(len(left)):
+            weights[k] = sign * left[k, i]
+        _add_rows(matrix[i], i, weights, right, rows)
 
 
 @helper
@@ -57,19 +68,22 @@ def set_row_products(matrix: Array, left: Array, right: Array) -> None:
 @helper
 def cholesky(matrix: Array, least_pivot: float) -> bool:
     """Replace the upper triangle by U, where Uᵀ·U is the matrix, and say if that was possible."""
-    row = np.empty((1, len(matrix)))
+    row, weights = np.zeros(len(matrix)), np.empty(len(matrix))
+    rows = np.empty(len(matrix), np.uint64)
     for i in range(len(matrix)):
         # The sum goes to a row of its own: the compiler must see that nothing overlaps.
         own, first, last = matrix[i, i], np.uint64(i), np.uint64(len(matrix))
         for j in range(first, last):
-            row[0, j] = matrix[i, j]
-        add_products(row, len(row) - 1, i, -1.0, matrix, matrix, i)
-        pivot = max(row[0, i], least_pivot * own)
+            row[j] = matrix[i, j]
+        for k in range(i):
+            weights[k] = -matrix[k, i]
+        _add_rows(row, i, weights[:i], matrix, rows)
+        pivot = max(row[i], least_pivot * own)
         if not pivot > 0:
             return False
-        row[0, i], inverse = pivot, 1 / math.sqrt(pivot)
+        row[i], inverse = pivot, 1 / math.sqrt(pivot)
         for j in range(first, last):
-            matrix[i, j] = row[0, j] * inverse
+            matrix[i, j] = row[j] * inverse
     return True
 
 

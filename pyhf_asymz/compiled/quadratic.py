@@ -138,11 +138,13 @@ def times(tables: Fields, slopes: Slopes, model: Model, step: Array) -> Array:
         return product
     shared, cross, local = model.hessian
     size, locals_, product = len(shared), local.shape[1], np.empty(len(step))
-    # The lower triangle is 0, so these two count the diagonal twice.
-    upper, lower = project(shared, step), combine(step, shared)
-    from_local, to_local = combine(step[size:], cross), project(cross, step)
+    total, to_local = combine(step[size:], cross), project(cross, step)
     for i in range(size):
-        product[i] = upper[i] + lower[i] - shared[i, i] * step[i] + from_local[i]
+        own = shared[i, i] * step[i]
+        for j in range(np.uint64(i + 1), np.uint64(size)):
+            own += shared[i, j] * step[j]
+            total[j] += shared[i, j] * step[i]
+        product[i] = total[i] + own
     for at in range(len(cross)):
         b, product[size + at] = at // locals_, to_local[at]
         for h in range(locals_):

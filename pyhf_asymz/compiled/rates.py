@@ -23,6 +23,7 @@ class Point(NamedTuple):
     scale: Array
     yields: Array
     bend: Array  # by (order, shared parameter)
+    at_links: Array  # the value of each row link's parameter
 
 
 @helper
@@ -62,7 +63,7 @@ def bends(tables: Fields, x: Array) -> Array:
 
 
 @helper
-def at_links(tables: Fields, x: Array) -> Array:
+def _at_links(tables: Fields, x: Array) -> Array:
     """Each row link's parameter value. Gathered apart, it lets the other loops use vectors."""
     parameter = tables.link_parameter
     values = np.empty(len(parameter))
@@ -72,12 +73,11 @@ def at_links(tables: Fields, x: Array) -> Array:
 
 
 @helper
-def _row_factors(tables: Fields, x: Array, bend: Array) -> Array:
+def _row_factors(tables: Fields, alpha: Array, bend: Array) -> Array:
     c, starts, parameter = tables.factors, tables.row_starts, tables.link_parameter
-    exponents = at_links(tables, x)
-    factors = np.empty(len(exponents))
+    factors, exponents = np.empty(len(alpha)), np.empty(len(alpha))
     for i in range(len(factors)):
-        a = exponents[i]
+        a = alpha[i]
         high = c[3, i] + a * (c[4, i] + a * (c[5, i] + a * c[6, i]))
         value = c[0, i] + a * (c[1, i] + a * (c[2, i] + a * high))
         rise, fall, beyond = c[8, i] * a, c[9, i] * a, abs(a) > c[7, i]
@@ -97,6 +97,15 @@ def _row_factors(tables: Fields, x: Array, bend: Array) -> Array:
 
 
 @helper
+def link_factor(c: Array, i: int, a: float, bend: float) -> float:
+    """Link i's factor at α = a, from the table of `tables.Fields`."""
+    if abs(a) > c[7, i]:
+        return math.exp(a * (c[8, i] if a > 0 else c[9, i]))
+    high = c[3, i] + a * (c[4, i] + a * (c[5, i] + a * c[6, i]))
+    return c[0, i] + a * (c[1, i] + a * (c[2, i] + a * high)) + c[10, i] * bend
+
+
+@helper
 def nonzero(factor: float) -> float:
     return factor if factor != 0 else ZERO
 
@@ -112,8 +121,8 @@ def evaluate(tables: Fields, x: Array) -> Point:
     starts, parameter = tables.cell_starts, tables.shape_parameter
     slope, asymmetry = tables.shape_slope, tables.shape_asymmetry
     (bins, locals_, slots), size = carries.shape, tables.n_shared
-    bend = bends(tables, x)
-    rows = _row_factors(tables, x, bend)
+    bend, at_links = bends(tables, x), _at_links(tables, x)
+    rows = _row_factors(tables, at_links, bend)
 
     scale, yields = np.empty(bins * slots), np.empty(bins * slots)
     for b in range(bins):
@@ -127,7 +136,7 @@ def evaluate(tables: Fields, x: Array) -> Point:
             scale[cell], yields[cell] = factor, (nominal[b, slot] + shift) * factor
 
     rates, levels = sum_above_floors(tables.floors, x, yields, bins)
-    return Point(x, rates, levels, scale, yields, bend)
+    return Point(x, rates, levels, scale, yields, bend, at_links)
 
 
 @helper

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.compiled.twins import entry_point, record
+from pyhf_asymz.compiled.twins import borrowed, entry_point, record
 from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.likelihood.floors import Floors
 
@@ -52,6 +52,8 @@ class Fields(NamedTuple):
     kinked: Array
     has_kinks: bool
     linear: bool
+    root_links: Array  # the links of `Likelihood.roots`
+    has_roots: bool
 
 
 _Tables = record(Fields)
@@ -59,7 +61,7 @@ _Tables = record(Fields)
 
 @entry_point
 def _held(fields: Any) -> Any:
-    return _Tables(*fields)
+    return _Tables(*borrowed(fields))
 
 
 def plain(array: Array) -> Array:
@@ -71,13 +73,13 @@ def plain(array: Array) -> Array:
 
 def tables_of(likelihood: Likelihood) -> Any:
     """The likelihood's tables, which are made once."""
-    made, floors = likelihood.tables, likelihood.floors
-    key = likelihood.unfloored is likelihood
+    made, key = likelihood.tables, likelihood.unfloored is likelihood
     if key not in made:
-        if "fields" not in made:
-            made["fields"] = _fields(likelihood)
-        made[key] = _held(made["fields"]._replace(floors=floors))
-    return made[key]
+        twin = made.get(not key)
+        fields = twin[0]._replace(floors=likelihood.floors) if twin else _fields(likelihood)
+        # The tables only borrow the arrays, so the fields stay beside them.
+        made.setdefault(key, (fields, _held(fields)))
+    return made[key][1]
 
 
 @entry_point
@@ -125,6 +127,8 @@ def _fields(likelihood: Likelihood) -> Fields:
         likelihood.kinked,
         likelihood.has_kinks,
         likelihood.linear,
+        likelihood.roots[by_row].nonzero()[0],
+        likelihood.has_roots,
     )
 
 

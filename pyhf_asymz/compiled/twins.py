@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.experimental import structref
-from numba.extending import overload
+from numba.extending import intrinsic, overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -58,6 +58,29 @@ def record(fields: Function) -> Function:
         made.__module__, globals()[made.__name__] = __name__, made
     _records[fields] = twin
     return twin
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def borrowed(_: Any, kind: Any) -> Any:
+    """An array, or nested tuples with arrays, whose memory someone else must keep alive.
+
+    Numba counts the references to any other array with atomic operations, at every use. On a
+    small model those take longer than the arithmetic.
+    """
+
+    def without_owner(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, numba.types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
+            return array._getvalue()
+        for at, member in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
+            part = without_owner(context, builder, member, builder.extract_value(value, at))
+            value = builder.insert_value(value, part, at)
+        return value
+
+    return kind(kind), lambda context, builder, _, args: without_owner(
+        context, builder, kind, *args
+    )
 
 
 def compile_as_written(modules: list[ModuleType], apart: list[Any]) -> dict[Any, Any]:

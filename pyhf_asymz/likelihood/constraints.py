@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, indices
 from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.workspace.correlations import ROUNDING, Correlation
 from pyhf_asymz.workspace.parameters import FREE, GAUSSIAN, POISSON, Parameters
@@ -33,7 +33,7 @@ class Constraints:
         self.upper = np.where(held, self.nominal, parameters.upper[index])
         self.alpha = real & parameters.of_kind("normsys", "histosys")[index]
         self.weight = np.where(kind == GAUSSIAN, parameters.weight[index], 0.0)
-        self.poisson = np.flatnonzero(kind == POISSON)
+        self.poisson = indices(kind == POISSON)
         self.is_free_factor = kind == FREE
         self.is_gamma = kind == POISSON
         self.has_gammas = bool(self.poisson.size)
@@ -44,7 +44,8 @@ class Constraints:
         self._offset = np.zeros(n_shared)
         self._limits = np.full(len(index), -np.inf), np.full(len(index), np.inf)
         self._groups: list[tuple[Array, Array]] = []
-        position = {parameter: at for at, parameter in enumerate(index[:n_shared].tolist())}
+        shared = index[:n_shared].tolist() if correlations else []
+        position = {parameter: at for at, parameter in enumerate(shared)}
         for correlation in correlations:
             if correlation.members[0] in position:
                 members = np.array([position[member] for member in correlation.members])

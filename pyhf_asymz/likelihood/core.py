@@ -81,13 +81,22 @@ class Likelihood:
         if (tie := self.constraints.tie) is not None:
             for flags in (self.curved, self.kinked):
                 flags[: layout.n_shared] = (tie != 0) @ flags[: layout.n_shared]
-        self.has_kinks = bool(self.kinked.any())
+        self.has_kinks = bool(np.count_nonzero(self.kinked))
+        self.roots = self._links_with_roots()
+        self.has_roots = bool(np.count_nonzero(self.roots))
         # Of the yields before any floor.
-        self.linear = not (self.curved.any() or layout.multiplies())
+        self.linear = not (np.count_nonzero(self.curved) or layout.multiplies())
         self._floored: Likelihood | None = None
         self._unfloored: Likelihood | None = None
         # The compiled kernels keep their view of the arrays here.
         self.tables: dict[Any, Any] = {}
+
+    def _links_with_roots(self) -> Array:
+        """Which row links can steer a valley; see valleys.py."""
+        layout, roots = self.layout, np.zeros(len(self.layout.row_links), bool)
+        if layout.n_norms and self.constraints.tie is None:
+            roots[: layout.n_norms] = layout.norm_factors.has_root
+        return roots
 
     @property
     def floored(self) -> Likelihood:
@@ -129,9 +138,9 @@ class Likelihood:
 
     def rewards_negative_rates(self, data: Data) -> bool:
         """Whether the rate of an empty bin may fall below 0, for which pyhf pays a fit."""
-        floors, empty = self._zero_floors, (data.counts == 0).any(0)
-        if floors is self.floors or not empty.any():
+        if (floors := self._zero_floors) is self.floors:
             return False
+        empty = (data.counts == 0).any(0)
         return bool(empty[floors.cells // self.layout.n_slots].any() or empty[floors.bins].any())
 
     def touches_floors(self, x: Array) -> Array:
@@ -142,7 +151,7 @@ class Likelihood:
 
     def gather(self, values: Array) -> Array:
         """This likelihood's vector, from the values of all the model's parameters."""
-        return np.where(self.layout.index >= 0, values[..., self.layout.index], 1.0)
+        return np.where(self.layout.index >= 0, values.take(self.layout.index, -1), 1.0)
 
     def scatter(self, x: Array, values: Array) -> None:
         """Write this likelihood's vector into the values of all the model's parameters."""

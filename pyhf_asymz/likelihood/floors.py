@@ -57,9 +57,11 @@ def with_floors_at_zero(given: Floors, layout: Layout, limits: Constraints, poi:
 
     `poi` is the POI's position, or -1. The result is `given` itself if no floor is in reach.
     """
+    falls, by_poi = _can_turn_negative(layout, limits, poi)
+    if not np.count_nonzero(falls | by_poi):
+        return given
     floor = np.full(layout.nominal.size, -np.inf)
     floor[given.cells] = given.cell_floors
-    falls, by_poi = _can_turn_negative(layout, limits, poi)
     lifted = falls & layout.has_floor & (floor < 0)
     floor[lifted] = 0.0
     negative = ((falls & (floor < 0)) | by_poi).reshape(layout.nominal.shape).any(1)
@@ -93,8 +95,8 @@ def _can_turn_negative(layout: Layout, limits: Constraints, poi: int) -> tuple[A
         rows = marked(links.target[chosen], layout.n_rows)
         return layout.on_cells(rows[None]).ravel() & layout.live
 
-    if flips.any():
-        falls |= on_cells(flips & ~of_poi)
     if layout.n_local and (local := layout.local_part(lower[None])[0] < 0).any():
         falls |= (layout.carries & local[..., None]).any(1).ravel()
-    return falls, on_cells(flips & of_poi)
+    if not np.count_nonzero(flips):
+        return falls, np.zeros(len(falls), bool)
+    return falls | on_cells(flips & ~of_poi), on_cells(flips & of_poi)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from pyhf_asymz import limits
-from pyhf_asymz.arrays import Array, marked, offsets, rank_in_group, runs
+from pyhf_asymz.arrays import Array, changes, indices, marked, offsets, rank_in_group, runs
 from pyhf_asymz.likelihood.responses import NormFactors
 from pyhf_asymz.likelihood.terms import Links, Terms
 
@@ -25,7 +25,7 @@ class Layout:
 
     def __init__(self, terms: Terms, bins: Array, extra: Array) -> None:
         self.response, self.bins, self.n_bins = terms.response, bins, len(bins)
-        cell_bin = np.searchsorted(bins, terms.cell_bin)
+        cell_bin = bins.searchsorted(terms.cell_bin)
 
         # A shapefactor that links bins becomes a row factor, on segments of one bin.
         gammas = terms.gammas
@@ -39,7 +39,7 @@ class Layout:
         cell_row, sources = self._assign_slots(terms, cell_bin)
         position = self._order_parameters(terms, shared, local, home, extra)
         grid_cell = cell_bin * self.n_slots + cell_row % self.n_slots
-        cells = np.flatnonzero(terms.live)
+        cells = indices(terms.live)
 
         self.nominal = np.zeros((self.n_bins, self.n_slots))
         self.nominal.ravel()[grid_cell[cells]] = terms.nominal[cells]
@@ -66,12 +66,13 @@ class Layout:
 
     def _cut_segments(self, channel: Array, alone: Array) -> None:
         # Segments are padded to one width for a matrix product; a cap keeps the padding linear.
-        cap = 4 * len(channel) // (np.count_nonzero(np.diff(channel)) + 1)
-        starts = (rank_in_group(channel) % cap == 0) | alone | np.append(False, alone[:-1])
-        if alone.any():
+        cap = 4 * len(channel) // np.count_nonzero(changes(channel))
+        starts = rank_in_group(channel) % cap == 0
+        if np.count_nonzero(alone):
+            starts |= alone | np.append(False, alone[:-1])
             starts[:: max(4 * len(channel) // np.count_nonzero(starts), 1)] = True
-        self.segment_starts = np.flatnonzero(starts)
-        self.segment = np.cumsum(starts) - 1
+        self.segment_starts = indices(starts)
+        self.segment = starts.cumsum() - 1
         within = np.arange(len(channel)) - self.segment_starts[self.segment]
         self.n_segments, self.width = len(self.segment_starts), int(within.max()) + 1
         self.padded_position = self.segment * self.width + within
@@ -82,23 +83,26 @@ class Layout:
         """Each cell's row in the grid of (segment, slot), and the old rows' new ones."""
         key = terms.cell_row[terms.live] * self.n_segments + self.segment[cell_bin[terms.live]]
         # Cells are ordered by row and bin, so equal keys are neighbours.
-        first = np.diff(key, prepend=-1) != 0
+        first = changes(key)
         old, segment = np.divmod(key[first], self.n_segments)
         slot = rank_in_group(segment)
         self.n_slots = int(slot.max(initial=0)) + 1
         self.n_rows = self.n_segments * self.n_slots
         new = segment * self.n_slots + slot
         cell_row = np.zeros(len(cell_bin), int)
-        cell_row[terms.live] = new[np.cumsum(first) - 1]
+        cell_row[terms.live] = new[first.cumsum() - 1]
         return cell_row, Links(old, new)
 
     @staticmethod
     def _on_new_rows(links: Links, sources: Links) -> Links:
         """Repeat each row's links in every segment that the row reaches."""
-        first = np.searchsorted(sources.target, links.target)
-        copies = np.searchsorted(sources.target, links.target, "right") - first
-        repeated = links[np.repeat(np.arange(len(links)), copies)]
-        return Links(sources.parameter[runs(first, copies)], repeated.parameter, repeated.data)
+        if not len(links):
+            return links
+        counts = np.bincount(sources.target, minlength=links.target.max() + 1)
+        first, copies = offsets(counts)[links.target], counts[links.target]
+        if np.count_nonzero(copies != 1):
+            links, first = links[np.arange(len(links)).repeat(copies)], runs(first, copies)
+        return Links(sources.parameter[first], links.parameter, links.data)
 
     def _order_parameters(
         self, terms: Terms, shared: Links, local: Links, home: Array, extra: Array
@@ -111,12 +115,12 @@ class Layout:
             on_rows[links.parameter] = True
         # In this order, the parameters of rows and those of shapes are each one slice.
         groups = on_rows & ~on_cells, on_rows & on_cells, ~on_rows & on_cells
-        order = np.concatenate([np.flatnonzero(group) for group in groups])
-        self.n_shared, self.n_scaling = len(order), int(on_rows.sum())
-        self.n_shapes = int(on_cells.sum())
+        order = np.concatenate([indices(group) for group in groups])
+        self.n_shared, self.n_scaling = len(order), int(np.count_nonzero(on_rows))
+        self.n_shapes = int(np.count_nonzero(on_cells))
         self.shaping = slice(self.n_shared - self.n_shapes, self.n_shared)
 
-        own = np.flatnonzero(locals_)
+        own = indices(locals_)
         slot = rank_in_group(home[own])
         self.n_local = int(slot.max(initial=-1)) + 1
         self._check_size()
@@ -159,7 +163,7 @@ class Layout:
     def row_groups(self) -> tuple[Array, Array, Array]:
         """The order that groups the row links, the rows that have any, and where each starts."""
         counts = np.bincount(self.row_links.target, minlength=self.n_rows)
-        linked = np.flatnonzero(counts)
+        linked = indices(counts)
         return np.argsort(self.row_links.target, kind="stable"), linked, offsets(counts)[linked]
 
     def on_cells(self, rows: Array) -> Array:
@@ -183,7 +187,7 @@ class Layout:
         links = self.shape_links
         shapes = self.shaping.start + links.parameter[links.data[1] != 0]
         norms = self.row_links.parameter[: self.n_norms]
-        curved = marked(np.append(shapes, norms[self.norm_factors.curved]), self.size)
+        curved = marked(np.concatenate([shapes, norms[self.norm_factors.curved]]), self.size)
         kinked = marked(norms[self.norm_factors.kinked], self.size)
         kinked[shapes] |= self.response.histosys in ("code0", "heaviside")
         return curved, kinked

@@ -89,7 +89,7 @@ class NormFactors:
     """The factors of many normsys uses, each with its own hi and lo."""
 
     def __init__(self, response: Response, hi: Array, lo: Array) -> None:
-        self.response = response
+        self.response, self.has_root = response, np.zeros(len(hi), bool)
         if not response.exponential:
             self.slope, self.asymmetry = split_shifts(hi, 1.0, lo)
             self.curved = self.asymmetry != 0
@@ -101,6 +101,7 @@ class NormFactors:
         self.kinked = self.curved & (response.normsys == "code1")
         if response.normsys == "code4":
             self.polynomials = self._code4_polynomials(hi, lo)
+            self.has_root = np.maximum(np.abs(self.up), np.abs(self.down)) > _CODE4_IS_POSITIVE
 
     def _code4_polynomials(self, hi: Array, lo: Array) -> Array:
         """Coefficients by power of α, order of derivative and use."""
@@ -113,8 +114,7 @@ class NormFactors:
         """Which factors may fall below 0 while |α| is at most `farthest`."""
         if not self.response.exponential:
             return (np.abs(self.slope) + np.abs(self.asymmetry)) * farthest > 1
-        steep = np.maximum(np.abs(self.up), np.abs(self.down)) > _CODE4_IS_POSITIVE
-        return steep & (self.response.normsys == "code4")
+        return self.has_root
 
     def on_grid(self, pulls: Array) -> Array:
         """The factors by (pull, use) where every use has the same α, which is far quicker."""

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, marked
+from pyhf_asymz.arrays import Array, indices, marked
 from pyhf_asymz.likelihood.responses import NormFactors, Response
 
 
@@ -28,7 +28,7 @@ class Links:
         return len(self.target)
 
     def __getitem__(self, chosen: Array) -> Links:
-        if chosen.dtype == bool and chosen.all():
+        if chosen.dtype == bool and np.count_nonzero(chosen) == len(chosen):
             return self
         data = tuple(column[chosen] for column in self.data)
         return Links(self.target[chosen], self.parameter[chosen], data)
@@ -62,7 +62,7 @@ class Terms:
 
     @cached_property
     def _systematics(self) -> Array:
-        return np.flatnonzero(np.bincount(np.append(self.shapes.parameter, self.norms.parameter)))
+        return indices(np.bincount(np.concatenate([self.shapes.parameter, self.norms.parameter])))
 
     def yields(self, values: Array) -> Array:
         """Each cell's yield at these parameter values, before any clipping."""
@@ -95,7 +95,9 @@ class Terms:
         nominal = (self.nominal + shift) * scale
         shapes = self.shapes[~held[self.shapes.parameter]]
         slope, asymmetry = (column * scale[shapes.target] for column in shapes.data)
-        shapes = replace(shapes, data=(slope, asymmetry))[(slope != 0) | (asymmetry != 0)]
+        shapes = Links(shapes.target, shapes.parameter, (slope, asymmetry))[
+            (slope != 0) | (asymmetry != 0)
+        ]
         hi, lo = self.norms.data
         matters = (nominal != 0) | marked(shapes.target, len(nominal))
         return replace(
@@ -124,6 +126,8 @@ class Terms:
 
     def within(self, bins: Array) -> Terms:
         """These terms on the bins of a mask only."""
+        if np.count_nonzero(bins) == len(bins):
+            return self
         live = self.live & bins[self.cell_bin]
         return self._on_cells(live, live)
 
@@ -143,7 +147,7 @@ class Terms:
         moved = chosen & (values != 0)
         shift: Array = np.zeros(len(self.nominal))
         row_scale = np.ones(self.n_rows)
-        pulled = moved[self._systematics].any()
+        pulled = np.count_nonzero(moved[self._systematics])
         if pulled and len(shapes := self.shapes[moved[self.shapes.parameter]]):
             alpha, (slope, asymmetry) = values[shapes.parameter], shapes.data
             shifts = slope * alpha + asymmetry * self.response.bend(alpha[None])[0, 0]
@@ -154,5 +158,6 @@ class Terms:
         plain = np.where(chosen, values, 1.0)
         np.multiply.at(row_scale, self.factors.target, plain[self.factors.parameter])
         scale = row_scale[self.cell_row]
-        np.multiply.at(scale, self.gammas.target, plain[self.gammas.parameter])
+        if len(self.gammas):
+            np.multiply.at(scale, self.gammas.target, plain[self.gammas.parameter])
         return shift, scale

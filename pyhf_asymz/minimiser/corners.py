@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.likelihood.core import Likelihood, Point
-from pyhf_asymz.likelihood.corners import corner_normals
+from pyhf_asymz.likelihood.core import Data, Likelihood, Point
+from pyhf_asymz.likelihood.corners import corner_normals, corner_prices, enclosing_shares
 from pyhf_asymz.likelihood.derivatives import Slopes
 from pyhf_asymz.minimiser.batch import (
     anyone,
@@ -48,13 +48,21 @@ class Corners(NamedTuple):
 
 
 def held_corners(
-    likelihood: Likelihood, point: Point, slopes: Slopes, shares: Array, prices: Array, held: Array
+    likelihood: Likelihood, data: Data, point: Point, slopes: Slopes, shares: Array, held: Array
 ) -> Corners:
     """Gather the corners that `held` marks."""
     index = positions(held)
     normals = corner_normals(likelihood, point, slopes, shares, index, held)
-    price = picked(prices * held, index)
-    return Corners(index, normals, picked(point.levels, index), picked(shares, index), price)
+    level = picked(point.levels, index)
+    if not index.size:
+        return Corners(index, normals, level, level, level)
+    price = picked(shared_prices(likelihood, data, point, shares) * held, index)
+    return Corners(index, normals, level, picked(shares, index), price)
+
+
+def shared_prices(likelihood: Likelihood, data: Data, point: Point, shares: Array) -> Array:
+    """The price of every corner, as far as its bin counts."""
+    return corner_prices(likelihood, data, point) * enclosing_shares(likelihood, shares)
 
 
 def corner_rise(corners: Corners, step: Array) -> Array:

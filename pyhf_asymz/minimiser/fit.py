@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz import acceleration
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, indices
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.kinks import BESIDE_KINK
 from pyhf_asymz.minimiser.newton import descend
@@ -76,7 +76,7 @@ def minimise(
     )
     with np.errstate(all="ignore"):
         x, value, held, status = _descend(likelihood, problems, starts, goal)
-        for fit in np.flatnonzero(status == ON_SADDLE) if goal.verify else ():
+        for fit in indices(status == ON_SADDLE) if goal.verify else ():
             at = slice(fit, fit + 1)
             problem = problems.at(at)
             for _ in range(_MOST_SADDLES):
@@ -99,9 +99,9 @@ def _descend(
     likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal
 ) -> tuple[Array, Array, Array, Array]:
     """Each fit's end point, value, held corners and status."""
-    tiny = likelihood.layout.footprint < _TINY and not acceleration.is_forced()
     many = len(starts) >= (_MANY_WITH_CORNERS if likelihood.floors.size else _MANY)
-    if not (tiny and many) and (compiled := likelihood.kernels()):
+    batched = many and likelihood.layout.footprint < _TINY and not acceleration.is_forced()
+    if not batched and (compiled := likelihood.kernels()):
         return compiled.descend(likelihood, problem, starts, goal)
     acceleration.count_work(
         acceleration.estimated_seconds(len(starts), likelihood.layout.footprint)

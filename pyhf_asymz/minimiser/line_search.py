@@ -11,11 +11,13 @@ import numpy as np
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Likelihood, evaluate, objective
 from pyhf_asymz.likelihood.derivatives import from_bins, rate_change
+from pyhf_asymz.likelihood.valleys import along_valley
 from pyhf_asymz.minimiser.batch import (
     anyone,
     each,
     either,
     highest_few,
+    largest,
     picked,
     project,
     put,
@@ -23,7 +25,7 @@ from pyhf_asymz.minimiser.batch import (
     spread,
     take,
 )
-from pyhf_asymz.minimiser.corners import Corners, held_corners
+from pyhf_asymz.minimiser.corners import Corners, held_corners, shared_prices
 from pyhf_asymz.minimiser.kinks import allowed, smooth_bounds
 from pyhf_asymz.minimiser.state import Local, Step, Trial
 from pyhf_asymz.minimiser.steps import propose
@@ -43,7 +45,7 @@ def line_search(likelihood: Likelihood, local: Local, step: Step) -> Trial:
         poor = _is_poor(local, trial, _BLAME_CORNERS)
         if not anyone(poor):
             break
-        crossed = _crossed(local, trial)
+        crossed = _crossed(likelihood, local, trial)
         blocked = poor & some(crossed)
         if not anyone(blocked):
             break
@@ -80,24 +82,31 @@ def _is_poor(local: Local, trial: Trial, share: float) -> Array:
 def _trial(likelihood: Likelihood, local: Local, step: Step, curve: Array, length: Array) -> Trial:
     origin, problem = local.point.x, local.problem
     way = spread(length * step.trust) * step.direction + spread(length * length) * curve
-    lower, upper = smooth_bounds(likelihood, origin, problem.lower, problem.upper)
     x = origin + way
+    if likelihood.has_roots:
+        x = along_valley(likelihood, local.point, local.slopes, x)
     if likelihood.has_kinks:
+        lower, upper = smooth_bounds(likelihood, origin, problem.lower, problem.upper)
         x = np.minimum(np.maximum(x, lower), upper)
     point = evaluate(likelihood, allowed(likelihood, problem, x, origin))
     value = objective(likelihood, problem.data, point.x, point.rates)
     return Trial(step, curve, length, point, value)
 
 
-def _crossed(local: Local, trial: Trial) -> Array:
+def _crossed(likelihood: Likelihood, local: Local, trial: Trial) -> Array:
     """The convex corners outside the model that have cost the trial most."""
-    beyond = trial.point.levels * (1 - 2 * local.shares)
-    cost = np.maximum(local.prices, 0.0) * beyond * (trial.step.held < 0)
+    beyond = trial.point.levels * (1 - 2 * local.shares) * (trial.step.held < 0)
+    if not anyone(largest(beyond, 0.0) > 0):
+        return beyond > 0
+    prices = shared_prices(likelihood, local.problem.data, local.point, local.shares)
+    cost = np.maximum(prices, 0.0) * beyond
     return highest_few(cost * (cost > spread(1e-3 * local.tolerance)), _CORNERS_PER_ROUND)
 
 
 def _corners(likelihood: Likelihood, local: Local, held: Array) -> Corners:
-    return held_corners(likelihood, local.point, local.slopes, local.shares, local.prices, held)
+    return held_corners(
+        likelihood, local.problem.data, local.point, local.slopes, local.shares, held
+    )
 
 
 def _around_corners(likelihood: Likelihood, local: Local, held: Array) -> Trial:

@@ -14,9 +14,9 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate, objective
-from pyhf_asymz.likelihood.corners import corner_prices, enclosing_shares
+from pyhf_asymz.likelihood.corners import corner_prices
 from pyhf_asymz.likelihood.derivatives import differentiate
-from pyhf_asymz.minimiser.batch import anyone, each, either, inner, put, spread, take, where
+from pyhf_asymz.minimiser.batch import anyone, each, either, inner, put, some, spread, take, where
 from pyhf_asymz.minimiser.corners import Corners, held_corners
 from pyhf_asymz.minimiser.kinks import allowed, on_steeper_sides
 from pyhf_asymz.minimiser.line_search import is_accepted, line_search, promised
@@ -96,22 +96,20 @@ def approximate(
 ) -> tuple[Local, Corners]:
     """The quadratic model at the present point, and the corners that the fit still rests on."""
     point, memory = state.point, state.memory
-    shares, prices, held = memory.held, memory.held, memory.held > 0
-    if shares.size:
-        prices = corner_prices(likelihood, problem.data, point)
-        held = held & (memory.held < 1) & (prices > 0)
-        shares = where(held, memory.held, 1.0 * (point.levels >= 0))
-        prices = prices * enclosing_shares(likelihood, shares)
+    shares, held = 1.0 * (point.levels >= 0), (memory.held > 0) & (memory.held < 1)
+    if anyone(some(held)):
+        held = held & (corner_prices(likelihood, problem.data, point) > 0)
+        shares = where(held, memory.held, shares)
     if likelihood.has_kinks:
         point = on_steeper_sides(likelihood, problem, point, memory.ratio, shares)
     slopes = differentiate(likelihood, problem.data, point, memory.ratio, shares)
-    corners = held_corners(likelihood, point, slopes, shares, prices, held)
+    corners = held_corners(likelihood, problem.data, point, slopes, shares, held)
     damping = memory.damping
     if not (exact or likelihood.linear):
         damping = damping + np.minimum(_CAUTION * np.abs(memory.gain), _MOST_CAUTION)
     model = quadratic(likelihood, point, slopes, damping, corners.normals, exact)
     enough = tolerance(problem.data, point.rates, state.value, goal)
-    return Local(problem, point, state.value, enough, slopes, model, shares, prices), corners
+    return Local(problem, point, state.value, enough, slopes, model, shares), corners
 
 
 def _advance(local: Local, memory: Memory, trial: Trial) -> State:

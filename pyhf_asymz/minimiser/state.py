@@ -79,7 +79,6 @@ class Local(NamedTuple):
     slopes: Slopes
     model: Any
     shares: Array  # of all corners, as the slopes have them
-    prices: Array  # of all corners
 
 
 class Step(NamedTuple):

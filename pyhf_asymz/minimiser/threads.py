@@ -11,58 +11,65 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+Limits = list[tuple[Any, int]]
+"""Libraries, each with a number of threads."""
+
 _lock = threading.Lock()
-_process_limit = ExitStack()
 _users = 0
+_process_limits: Limits = []
 _this_thread = threading.local()
 
 
 @cache
-def _libraries() -> tuple[Any, Any]:
-    """The controllers of the limits that hold for the process, and for one thread."""
+def _libraries() -> tuple[list[Any], list[Any]]:
+    """The libraries whose limit holds for the process, and for one thread."""
     from threadpoolctl import ThreadpoolController
 
-    blas = ThreadpoolController().select(user_api="blas")
+    blas = ThreadpoolController().select(user_api="blas").lib_controllers
     by_thread = [
-        library["filepath"]
-        for library in blas.info()
-        if library["internal_api"] == "mkl" or library.get("threading_layer") == "openmp"
+        library
+        for library in blas
+        if library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
     ]
-    others = [
-        library["filepath"] for library in blas.info() if library["filepath"] not in by_thread
-    ]
-    return blas.select(filepath=others), blas.select(filepath=by_thread)
+    return [library for library in blas if library not in by_thread], by_thread
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Nested uses cost nothing."""
+    global _users, _process_limits
     if getattr(_this_thread, "limited", False):
         yield
         return
-    with _for_the_process(), _libraries()[1].limit(limits=1):
-        _this_thread.limited = True
-        try:
-            yield
-        finally:
-            _this_thread.limited = False
-
-
-@contextmanager
-def _for_the_process() -> Iterator[None]:
-    global _users
+    by_process, by_thread = _libraries()
     with _lock:
         if not _users:
-            _process_limit.enter_context(_libraries()[0].limit(limits=1))
+            _process_limits = _limit(by_process)
         _users += 1
+    own_limits, _this_thread.limited = _limit(by_thread), True
     try:
         yield
     finally:
+        _this_thread.limited = False
+        _restore(own_limits)
         with _lock:
             _users -= 1
             if not _users:
-                _process_limit.close()
+                _restore(_process_limits)
+
+
+def _limit(libraries: list[Any]) -> Limits:
+    """Set one thread, and return what was set before."""
+    before = [(library, library.num_threads) for library in libraries]
+    for library in libraries:
+        library.set_num_threads(1)
+    return before
+
+
+def _restore(limits: Limits) -> None:
+    for library, threads in limits:
+        library.set_num_threads(threads)

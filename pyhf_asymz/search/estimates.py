@@ -62,16 +62,14 @@ def linear_response(likelihood: Likelihood, data: Data, x: Array, free: Array) -
     )
 
 
-def pull_balances(likelihood: Likelihood, at: Response, own: Array, grid: Array) -> Array:
+def pull_balances(likelihood: Likelihood, at: Response, targets: Array, n_own: int) -> Array:
     """The balance of moving each α alone, by (target, parameter); see neighbourhood.py.
 
-    The targets are first each parameter's `own`, and then the `grid` that all of them share.
+    After the first `n_own`, a target is the same for all parameters.
     """
-    layout = likelihood.layout
-    targets = np.empty((len(own) + len(grid), layout.n_shared))
-    targets[: len(own)], targets[len(own) :] = own, grid[:, None]
     if compiled := likelihood.kernels():
         return compiled.estimates.pull_balances(likelihood, at, targets)
+    layout, own, grid = likelihood.layout, targets[:n_own], targets[n_own:, :1].ravel()
     step, bend = shape_steps(likelihood, at.x, targets)
     slope, asymmetry = _shape_sums(likelihood, at, at.force)
     balance = step * (slope.sum(0) + at.penalty_slope + step) + bend * asymmetry.sum(0)
@@ -126,8 +124,8 @@ def steepest_lines(
 def shape_steps(likelihood: Likelihood, x: Array, targets: Array) -> Array:
     """The change of α and of its bend on the way to targets by (target, parameter)."""
     alpha = x[: likelihood.layout.n_shared]
-    bends = likelihood.layout.response.bend(np.vstack([alpha, targets + 0 * alpha]))[:, 0]
-    return np.array([targets - alpha, bends[1:] - bends[0]])
+    bends = likelihood.layout.response.bend(np.concatenate([alpha[None], targets + 0 * alpha]))
+    return np.array([targets - alpha, bends[1:, 0] - bends[0, 0]])
 
 
 def _shape_sums(likelihood: Likelihood, at: Response, weights: Array) -> Array:

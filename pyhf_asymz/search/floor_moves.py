@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, copies, indices
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
 from pyhf_asymz.likelihood.corners import corner_normals, corner_prices
 from pyhf_asymz.likelihood.derivatives import differentiate
@@ -25,6 +25,7 @@ _DOUBT = 0.1
 _NEAR, _DECISIVE = 1.5, 0.25
 # In σ beyond the corner.
 _OVERSHOOTS = np.array([0.1, 0.3, 0.6, 1.0, 1.6, 2.5])
+_UNIT_STEPS = np.array([[-1.0], [1.0]])
 
 
 def softenings(
@@ -68,9 +69,9 @@ def has_decisive_floors(around: Neighbourhood) -> bool:
     that scatter. Asimov data pull gently and all one way, and there it counts only in a
     small model.
     """
-    if not around.is_small and (around.data.counts % 1).any():
-        return False
     at, cells = around.at, around.likelihood.floors.cells
+    if not cells.size or (not around.is_small and np.count_nonzero(around.data.counts % 1)):
+        return False
     spread = np.sqrt(around.likelihood.shape_variances[cells]) * np.abs(
         at.bare_scale.ravel()[cells]
     )
@@ -105,36 +106,46 @@ def across_floors(around: Neighbourhood, limit: float) -> list[Moves]:
     soft = softenings(around.likelihood, prices, at.levels, at.bare_scale, around.reach**2)
     if 1 - soft.sum() >= limit:
         return []
-    chosen = np.argsort(-soft, kind="stable")[: min(_MOST_CELLS, np.count_nonzero(soft))]
-    cells, levels = floors.cells[chosen], at.levels[chosen]
+    chosen = (-soft).argsort(kind="stable")[: min(_MOST_CELLS, np.count_nonzero(soft))]
+    levels = at.levels[chosen]
+    parameters, progress = _progress(around, floors.cells[chosen], levels)
 
-    # How far a unit step down and up takes each cell towards the other side.
-    links, place = layout.shape_links, np.full(layout.nominal.size, -1)
-    place[cells] = np.arange(len(cells))
-    own = links[place[links.target] >= 0]
-    at_cell, parameter = place[own.target], layout.shaping.start + own.parameter
-    targets = around.x[around.shared] + [[-1.0], [1.0]]
-    steps = shape_steps(around.likelihood, around.x, targets)[..., parameter]
-    progress = np.zeros((2, len(cells), layout.n_shared))
-    progress[:, at_cell, parameter] = own.data[0] * steps[0] + own.data[1] * steps[1]
-    progress *= (np.where(levels < 0, 1, -1) * at.bare_scale.ravel()[cells])[:, None] * around.alpha
-
-    best = np.maximum(progress.max(0), 0)
-    strongest = np.argsort(-best, 1, kind="stable")[:, :_PARAMETERS_PER_CELL]
-    alone = (np.arange(layout.n_shared) == strongest.T[..., None]) * best
+    best = np.maximum(np.maximum(*progress), 0)
+    strongest = (-best).argsort(1, kind="stable")[:, :_PARAMETERS_PER_CELL]
+    alone = (np.arange(len(parameters)) == strongest.T[..., None]) * best
     weights = np.concatenate([best[None], alone])
-    speed = np.sqrt((weights**2).sum(2))
-    kind, cell = np.nonzero(speed > np.abs(levels) / (2 * around.reach))
+    speed = np.sqrt((weights * weights).sum(2))
+    kind, cell = (speed > np.abs(levels) / (2 * around.reach)).nonzero()
     speed = speed[kind, cell, None]
     directions = np.where(progress[1] >= progress[0], 1, -1)[cell] * weights[kind, cell] / speed
     distances = np.abs(levels[cell, None]) / speed + around.unit * _OVERSHOOTS
 
     # What all these cells gain on each move, if their levels are linear, rules out most moves.
-    ways = np.stack([np.maximum(-directions, 0), np.maximum(directions, 0)])
-    rates = (ways @ progress.swapaxes(1, 2)).sum(0)
+    rates = np.maximum(-directions, 0) @ progress[0].T + np.maximum(directions, 0) @ progress[1].T
     beyond = np.maximum(distances[..., None] * rates[:, None] - np.abs(levels), 0)
     curvature = 1 + beyond @ prices[chosen] / distances**2
-    line, step = np.nonzero(curvature < limit + _DOUBT)
-    x = np.tile(around.x, (len(line), 1))
-    x[:, around.shared] += directions[line] * distances[line, step, None]
+    line, step = (curvature < limit + _DOUBT).nonzero()
+    x = copies(around.x, len(line))
+    x[:, parameters] += directions[line] * distances[line, step, None]
     return [Moves(x, line, curvature[line, step])]
+
+
+def _progress(around: Neighbourhood, cells: Array, levels: Array) -> tuple[Array, Array]:
+    """These cells' histosys, and how far a unit step takes each cell towards its floor.
+
+    The second result is by (down or up, cell, histosys).
+    """
+    layout, links = around.layout, around.layout.shape_links
+    place = np.full(layout.nominal.size, -1)
+    place[cells] = np.arange(len(cells))
+    own = links[indices(place[links.target] >= 0)]
+    parameter = layout.shaping.start + own.parameter
+    used = indices(np.bincount(parameter))
+    steps = shape_steps(around.likelihood, around.x, around.x[around.shared] + _UNIT_STEPS)
+    step, bend = steps.take(parameter, 2)
+    progress = np.zeros((2, len(cells), len(used)))
+    progress[:, place[own.target], used.searchsorted(parameter)] = (
+        own.data[0] * step + own.data[1] * bend
+    )
+    towards = np.where(levels < 0, 1, -1) * around.at.bare_scale.ravel()[cells]
+    return used, progress * towards[:, None] * around.alpha[used]

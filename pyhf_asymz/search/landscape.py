@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,6 +23,11 @@ _SAME_PLACE, _HEADING_BACK = 0.1, 0.2
 _MARGIN = 0.5
 # In σ. Negative rates can pay for any pull, so that the lowest value limits none.
 _REACH_WITH_REWARDS = 4.0
+# A sample is inflated if the fit multiplies it by this much, to more than a trace of an event.
+# The distances above then shrink to this share.
+_INFLATED, _TRACE, _FINE_GRAIN = 10.0, 0.01, 0.3
+# A start with this many times the lowest value goes a share of the way there, up to so many times.
+_WILD, _PULL, _TAMINGS = 1e6, 0.3, 8
 
 
 class Minima(NamedTuple):
@@ -58,6 +64,19 @@ class Landscape:
         """Always the same sequence, so that the search is deterministic."""
         return np.random.default_rng(0)
 
+    @cached_property
+    def row_yields(self) -> Array:
+        """Each sample's yield at the start, and at the first minimum."""
+        return self.likelihood.survey(np.array([self.start, self.x[0]])).row_yields
+
+    @cached_property
+    def inflates(self) -> bool:
+        """Whether the fit multiplies a sample many times. Its factors then act on a fine scale."""
+        before, after = self.row_yields
+        return bool(
+            np.count_nonzero((after > _INFLATED * before) & (before > 0) & (after > _TRACE))
+        )
+
     def first_fits(self, starts: Array) -> Fits:
         """Fit from the starts. If the first is impossible or all fail, try nearby."""
         fits = self.fit(starts)
@@ -87,8 +106,8 @@ class Landscape:
             if not converged:
                 if value < self._stuck_value:
                     self._stuck_x, self._stuck_value = x, value
-            elif not (np.abs(self.value - value) <= self._noise(value)).any():
-                at = np.searchsorted(self.value, value)
+            elif not np.count_nonzero(np.abs(self.value - value) <= self._noise(value)):
+                at = self.value.searchsorted(value)
                 self.x = np.concatenate([self.x[:at], [x], self.x[at:]])
                 self.value = np.concatenate([self.value[:at], [value], self.value[at:]])
 
@@ -96,34 +115,56 @@ class Landscape:
         """Fit coarsely from each start, and finish those that may join the `frontier` lowest."""
         if not len(starts):
             return
-        starts = np.minimum(np.maximum(starts, self.bounds[0]), self.bounds[1])
+        starts = self._tamed(np.minimum(np.maximum(starts, self.bounds[0]), self.bounds[1]))
         self._restarts.append(starts)
         lowest = abs(self.value[0])
-        unit = np.sqrt(min(lowest, 1))
+        unit = math.sqrt(min(lowest, 1)) * (_FINE_GRAIN if self.inflates else 1)
         goal = FULL._replace(
             coarse=True,
             precision=float(1e-4 * min(lowest, 10)),
             most_steps=_COARSE_STEPS,
             known_x=self.x[1:],
             known_value=self.value[1:],
-            radius=float(_HEADING_BACK * unit),
+            radius=_HEADING_BACK * unit,
             margin=_MARGIN,
         )
         best = self.x[0], self.value[:1]
         ends = minimise(self.likelihood, self.data, starts, self.bounds, goal, best)
         highest = self.value[frontier - 1] if len(self.value) >= frontier else np.inf
-        order = np.argsort(ends.value, kind="stable")
+        order = ends.value.argsort(kind="stable")
         left = ends.x[order[ends.value[order] < highest + _MARGIN]]
         chosen: list[Array] = []
         while len(left) and len(chosen) < 2 * frontier:
             chosen.append(left[0])
             left = left[~self._are_near(left, left[0], _SAME_PLACE * unit)]
         if chosen:
-            self.record(self.fit(np.array(chosen)))
+            self.record(self.fit(self._without_known(np.array(chosen))))
+
+    def _tamed(self, starts: Array) -> Array:
+        """Draw in the starts whose factors multiply to so much that a fit would never undo it."""
+        wild = np.arange(len(starts))
+        for _ in range(_TAMINGS if self.inflates else 0):
+            values = self.likelihood.value(starts[wild], self.data)
+            if not (
+                wild := wild[(values > _WILD * (1 + abs(self.value[0]))) & (values < np.inf)]
+            ).size:
+                break
+            starts[wild] += _PULL * (self.x[0] - starts[wild])
+        return starts
+
+    def _without_known(self, starts: Array) -> Array:
+        """Leave out the starts that lead to a known value, which needs no exact Hessian."""
+        if not self._goal.verify:
+            return starts
+        precision = float(self._noise(self.value[0]))
+        goal = FULL._replace(precision=precision, verify=False, most_steps=_COARSE_STEPS)
+        ends = minimise(self.likelihood, self.data, starts, self.bounds, goal)
+        known = (np.abs(ends.value[:, None] - self.value) <= 5 * precision).any(1)
+        return ends.x[~(known & ends.converged)]
 
     def around(self, x: Array) -> Neighbourhood:
         # A lower point has a penalty below the lowest value so far, which limits every pull.
-        reach = np.sqrt(max(abs(self.value[0]), 1e-14))
+        reach = math.sqrt(max(abs(self.value[0]), 1e-14))
         if self.likelihood.rewards_negative_rates(self.data):
             reach = max(reach, _REACH_WITH_REWARDS)
         return Neighbourhood(self.likelihood, self.data, x, self.bounds, reach)

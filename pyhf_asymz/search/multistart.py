@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, indices
 from pyhf_asymz.likelihood.core import ON_FLOOR, Data, Likelihood
 from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.minimiser.fit import Bounds, Fits, minimise
@@ -22,6 +22,7 @@ from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.search.floor_moves import has_decisive_floors, hides_what_is_wanted
 from pyhf_asymz.search.landscape import Landscape, Minima
 from pyhf_asymz.search.moves import inflations, promising_moves, sample_moves, wide_moves
+from pyhf_asymz.search.neighbourhood import Neighbourhood
 from pyhf_asymz.search.profiles import along_free_factors
 from pyhf_asymz.search.starts import (
     across_the_box,
@@ -129,40 +130,47 @@ def without_floors(
 def _is_smooth(known: Landscape, effort: _Effort) -> bool:
     """Whether every move from the minimum curves upwards, or at least leads back to it."""
     around = known.around(known.x[0])
-    if len(known.value) > 1 or hides_what_is_wanted(around) or has_decisive_floors(around):
+    if (starts := _soft_moves(known, around, effort)) is None:
         return False
-    if _starts_switched_off(known) or reaches_the_walls(known.likelihood, around.x, known.bounds):
-        return False
-    moves = promising_moves(around, _CONVEX_ENOUGH, effort.restarts)
-    if moves.curvature.min(initial=1) < effort.rough_below:
-        return False
-    starts = [moves.x, along_free_factors(around, known.start[None], around.is_small)]
-    # A sample that the fit has all but removed shows from the start only what it could do.
-    before, after = known.likelihood.survey(np.array([known.start, known.x[0]])).row_yields
-    if (suppressed := (after < _SUPPRESSED * before) & (before > 0)).any():
-        hidden = sample_moves(
-            known.around(known.start), suppressed, _CONVEX_ENOUGH, effort.restarts
-        )
-        if hidden.curvature.min(initial=1) < effort.rough_below:
-            return False
-        starts.append(hidden.x)
-    known.restart(np.concatenate(starts), effort.frontier)
+    profiled = along_free_factors(around, known.start[None], around.is_small)
+    known.restart(np.concatenate([starts, profiled]), effort.frontier)
     return len(known.value) == 1
+
+
+def _is_confirmed(known: Landscape, effort: _Effort) -> bool:
+    """Whether no soft move leads lower. In rough terrain, those from the start count too."""
+    lowest, around = known.value[0], known.around(known.x[0])
+    if (starts := _soft_moves(known, around, effort)) is None:
+        origins = around, known.around(known.start)
+        starts = np.vstack([promising_moves(o, _CONVEX_ENOUGH, effort.restarts).x for o in origins])
+    known.restart(starts, effort.frontier)
+    return bool(known.value[0] > lowest - _NEGLIGIBLE)
+
+
+def _soft_moves(known: Landscape, around: Neighbourhood, effort: _Effort) -> Array | None:
+    """The starts that the minimum's surroundings call for, or None if the terrain looks rough."""
+    if len(known.value) > 1 or hides_what_is_wanted(around) or has_decisive_floors(around):
+        return None
+    if _starts_switched_off(known) or reaches_the_walls(known.likelihood, around.x, known.bounds):
+        return None
+    if known.inflates:
+        return None
+    before, after = known.row_yields
+    found = [promising_moves(around, _CONVEX_ENOUGH, effort.restarts)]
+    # A sample that the fit has all but removed shows from the start only what it could do.
+    if np.count_nonzero(suppressed := (after < _SUPPRESSED * before) & (before > 0)):
+        origin = known.around(known.start)
+        found.append(sample_moves(origin, suppressed, _CONVEX_ENOUGH, effort.restarts))
+    if any(moves.curvature.min(initial=1) < effort.rough_below for moves in found):
+        return None
+    return np.concatenate([moves.x for moves in found])
 
 
 def _starts_switched_off(known: Landscape) -> bool:
     """Whether a free background starts at 0, where no force shows what its systematics can do."""
     likelihood, (lower, upper) = known.likelihood, known.bounds
     off = likelihood.constraints.is_free_factor & (known.start == 0) & (lower < upper)
-    return bool((np.flatnonzero(off) != likelihood.poi).any())
-
-
-def _is_confirmed(known: Landscape, effort: _Effort) -> bool:
-    """Whether no soft move from the lowest minimum or from the start leads lower."""
-    lowest, origins = known.value[0], (known.around(known.x[0]), known.around(known.start))
-    starts = [promising_moves(origin, _CONVEX_ENOUGH, effort.restarts).x for origin in origins]
-    known.restart(np.concatenate(starts), effort.frontier)
-    return bool(known.value[0] > lowest - _NEGLIGIBLE)
+    return any(at != likelihood.poi for at in indices(off).tolist())
 
 
 def _across_the_box(known: Landscape, effort: _Effort) -> Array:

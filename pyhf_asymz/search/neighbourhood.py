@@ -60,7 +60,7 @@ class Neighbourhood:
     def wanted_change(self) -> Array:
         """The change of each rate that would help most, once all the parameters have adapted."""
         at = self.at
-        absorbed = np.einsum("bk,bk->b", at.jacobian, at.answer)
+        absorbed = (at.jacobian * at.answer).sum(1)
         stiffness = np.maximum(at.weight * (1 + absorbed), 1e-4 * at.weight)
         return np.where(stiffness > 0, -at.force / stiffness, -at.rates)
 
@@ -70,7 +70,7 @@ class Neighbourhood:
 
     def segment_sums(self, values: Array) -> Array:
         """For each row, the sum of a value per bin over the row's bins."""
-        return np.repeat(np.add.reduceat(values, self.layout.segment_starts), self.layout.n_slots)
+        return np.add.reduceat(values, self.layout.segment_starts).repeat(self.layout.n_slots)
 
     def rated(self, moves: Moves) -> tuple[Moves, Array]:
         """The moves with their true curvature, and the other parameters' answer to each.
@@ -97,11 +97,11 @@ class Neighbourhood:
         if survey.lowest_level.min() < 0:
             rates = survey.unfloored_rates
             rating = np.fmin(rating, curvature(rates[:-1] - rates[-1])[0])
-        return Moves(x, moves.line, np.where(np.isnan(rating), np.inf, rating)), answer
+        return Moves(x, moves.line, np.fmin(rating, np.inf)), answer
 
     def settled(self, x: Array, answer: Array) -> Array:
         """The best of each move alone, with the free factors' answer, and with the whole answer."""
-        variants = np.stack([x, x, x])
+        variants = np.array([x, x, x])
         answer = answer + self.at.drift[self.shared]
         variants[1, :, self.shared] += answer * ~self.alpha
         variants[2, :, self.shared] += answer

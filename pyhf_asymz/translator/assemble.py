@@ -39,17 +39,17 @@ def assemble_terms(workspace: CheckedWorkspace, settings: Settings, kept: Array)
 
     cells = channels.cells(uses["histosys"].rows)
     hi, lo = uses["histosys"].data
-    alphas = np.repeat(components["histosys"], channels.row_sizes[uses["histosys"].rows])
+    alphas = components["histosys"].repeat(channels.row_sizes[uses["histosys"].rows])
     per_bin = on_rows(*PER_BIN)
     terms = Terms(
         response=choose_response(workspace, settings),
         bin_channel=channels.bin_channel,
         cell_bin=channels.cell_bin,
-        cell_row=np.repeat(np.arange(len(channels.row_sizes)), channels.row_sizes),
+        cell_row=np.arange(len(channels.row_sizes)).repeat(channels.row_sizes),
         live=np.ones(len(workspace.nominal), bool),
         nominal=workspace.nominal,
         shapes=Links(cells, alphas, split_shifts(hi, workspace.nominal[cells], lo)),
-        norms=replace(on_rows("normsys"), data=uses["normsys"].data),
+        norms=Links(uses["normsys"].rows, components["normsys"], uses["normsys"].data),
         factors=on_rows("normfactor", "lumi"),
         gammas=Links(channels.cells(per_bin.target), per_bin.parameter),
         clip_sample=keywords.clip_sample,

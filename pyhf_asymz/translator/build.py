@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from pyhf_asymz.settings import DEFAULTS, Settings
 from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.model import Model
 from pyhf_asymz.workspace.checked import (
+    CheckedWorkspace,
     RawWorkspace,
     apply_patches,
     check_workspace,
     open_source,
     with_correlations,
 )
+from pyhf_asymz.workspace.parser import collector_paused
 
 # Options that choose the Asimov data or the effort, and leave the arrays as they are.
 _EVALUATION = {"mu", "asimov", "observed", "search", "negative_yields"}
@@ -35,7 +38,7 @@ class Translated:
 def model_of(source: Any, settings: Settings) -> Model:
     """Read, patch, check and translate a source, as far as that is still to be done."""
     if not isinstance(source, Translated):
-        return build_model(apply_patches(open_source(source, settings), settings), settings)
+        return build_model(_patched(source, settings), settings)
     before, after = vars(source._settings), vars(settings)
     changed = {name for name in DEFAULTS if _differ(before[name], after[name])}
     if changed & _PATCHING:
@@ -48,6 +51,24 @@ def model_of(source: Any, settings: Settings) -> Model:
     return build_model(raw, settings)
 
 
+def lean_model_of(source: Any, settings: Settings) -> Model:
+    """The same without the workspace's JSON, for a question that has no more use for that.
+
+    A large document is then gone before the garbage collector can spend time on it.
+    """
+    if isinstance(source, Translated):
+        return model_of(source, settings)
+    with collector_paused():
+        workspace = check_workspace(_patched(source, settings), settings)
+        lean = replace(workspace.source, document=None, unpatched=None)
+        workspace = replace(workspace, source=lean)
+    return _translate(workspace, settings)
+
+
+def _patched(source: Any, settings: Settings) -> RawWorkspace:
+    return apply_patches(open_source(source, settings), settings)
+
+
 def _differ(one: Any, other: Any) -> bool:
     """Documents are compared by identity, which is quick and works for arrays too."""
     if isinstance(one, tuple) and isinstance(other, tuple):
@@ -57,8 +78,11 @@ def _differ(one: Any, other: Any) -> bool:
 
 def build_model(raw: RawWorkspace, settings: Settings) -> Model:
     """Translate a workspace that has been read and patched."""
-    workspace = check_workspace(raw, settings)
-    with inside(raw.label):
+    return _translate(check_workspace(raw, settings), settings)
+
+
+def _translate(workspace: CheckedWorkspace, settings: Settings) -> Model:
+    with inside(workspace.source.label):
         model = Model.of(workspace, settings)
         _check_background(model, settings)
         _check_ties(model)

@@ -55,8 +55,7 @@ class Linearised:
 
 def solve_by_formula(part: Part, x: Array, signal: Array) -> tuple[float, Array] | None:
     """q0 and the μ = 0 fit, without floors, or None if no formula applies within the bounds."""
-    solver = _SOLVERS.get(part.model)
-    if solver is None or not part.likelihood.linear or part.terms.clipped:
+    if not part.likelihood.linear or part.terms.clipped or not (solver := _SOLVERS.get(part.model)):
         return None
     line = Linearised.at(part.likelihood, x)
     if line.background.min() <= 0 or (solution := solver(line, signal)) is None:

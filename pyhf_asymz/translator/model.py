@@ -80,6 +80,20 @@ class Model:
 
     def expectations(self, truth: Array) -> tuple[Array, Array, bool]:
         """The same, and whether any yield is negative before the floors."""
+        prefit, expected = self.unfloored._prefit
+        if (self.is_floored and expected[2]) or np.count_nonzero(truth != prefit):
+            return self._expectations(truth)
+        return expected
+
+    @cached_property
+    def _prefit(self) -> tuple[Array, tuple[Array, Array, bool]]:
+        """The usual true point with its expectations, which checks, parts and fits all need."""
+        truth = self.at_strength(1)
+        expected = self._expectations(truth)
+        expected[0].flags.writeable = expected[1].flags.writeable = False
+        return truth, expected
+
+    def _expectations(self, truth: Array) -> tuple[Array, Array, bool]:
         terms, null = self.terms, self.at_strength(0, truth)
         with np.errstate(all="ignore"):
             without, within = terms.yields(null), terms.yields(truth)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, marked
+from pyhf_asymz.arrays import Array, changes, indices, marked
 from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.likelihood.terms import Terms
 from pyhf_asymz.workspace.correlations import Correlation
@@ -90,7 +91,7 @@ def split(
 
     # A label is a part's first bin. Bins with nothing but per-bin parameters get a label past
     # the last bin, which says what kinds they have.
-    used = np.flatnonzero(parameter_label < n_bins)
+    used = indices(parameter_label < n_bins)
     owner = parameter_label[used]
     counts = [
         np.bincount(owner[parameters.constraint[used] == kind], minlength=n_bins)
@@ -101,7 +102,7 @@ def split(
     alone = (np.bincount(bin_label, minlength=n_bins) == 1) & ~marked(shared, n_bins)
     relabel = np.where(alone, n_bins + bundle, np.arange(n_bins))
 
-    bins_by_label = _groups(relabel[bin_label[kept]], np.flatnonzero(kept))
+    bins_by_label = _groups(relabel[bin_label[kept]], indices(kept))
     members_by_label = _groups(relabel[owner], used)
     return [
         Part(
@@ -118,10 +119,10 @@ def split(
 
 
 def _groups(labels: Array, items: Array) -> dict[int, Array]:
-    order = np.argsort(labels, kind="stable")
-    starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
-    pieces = np.split(items[order], starts)[1:]
-    return dict(zip(labels[order[starts]].tolist(), pieces, strict=True))
+    order = labels.argsort(kind="stable")
+    labels, items = labels[order], items[order]
+    edges = [*indices(changes(labels)).tolist(), len(labels)]
+    return {int(labels[first]): items[first:last] for first, last in pairwise(edges)}
 
 
 def _components(terms: Terms, size: int, correlations: list[Correlation]) -> Array:
@@ -147,7 +148,7 @@ def _components(terms: Terms, size: int, correlations: list[Correlation]) -> Arr
     labels = np.arange(first_row + terms.n_rows)
     while one.size:
         np.minimum.at(labels, np.maximum(one, other), np.minimum(one, other))
-        while not np.array_equal(labels, shortcut := labels[labels]):
+        while np.count_nonzero(labels != (shortcut := labels[labels])):
             labels = shortcut
         one, other = labels[one], labels[other]
         apart = one != other

@@ -23,7 +23,7 @@ _MOST_GROWTH = 64
 
 def parse(raw: bytes) -> Any:
     """The document in these bytes. Every refusal comes from the standard library's parser."""
-    with _collector_paused():
+    with collector_paused():
         if (document := _parse_quickly(raw)) is not None:
             return document
         text, most_keys = _decode(raw), _most_keys(raw)
@@ -32,7 +32,7 @@ def parse(raw: bytes) -> Any:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """JSON has no cycles, and looking for them among so many new objects takes long."""
     running = gc.isenabled()
     try:

@@ -21,7 +21,7 @@ from pyhf_asymz.questions.significance.baseline import baseline
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
-from pyhf_asymz.translator.build import Translated, build_model
+from pyhf_asymz.translator.build import build_model
 from pyhf_asymz.translator.model import Model
 from pyhf_asymz.workspace.merging import Merger
 
@@ -133,5 +133,5 @@ def _refuse_own_auxiliary_data(fine: Model, settings: Settings) -> None:
 
 
 def _null_fit(model: Model, settings: Settings) -> NullFit:
-    with baseline(Translated(model, settings), settings) as base:
+    with baseline(model, settings) as base:
         return base.fit

@@ -124,11 +124,11 @@ def _announce(times: int, work: list[tuple[Part, int]]) -> None:
 
 @contextmanager
 def baseline(source: Any, settings: Settings, refits: int = 0) -> Iterator[Baseline]:
-    """Translate and fit. Errors inside the block name the workspace too.
+    """Fit a `Model` or any other source. Errors inside the block name the workspace too.
 
     `refits` announces about so many more fits like this one, which may make the job a long one.
     """
-    model = model_of(source, settings)
+    model = source if isinstance(source, Model) else model_of(source, settings)
     with inside(model.workspace.source.label), one_thread():
         if refits:
             _announce(refits, [(part, _RESTARTS) for part in model.signal_parts])

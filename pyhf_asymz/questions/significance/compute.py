@@ -17,6 +17,7 @@ from pyhf_asymz.settings import (
     Search,
     Settings,
 )
+from pyhf_asymz.translator.build import lean_model_of
 
 
 @with_model_options
@@ -51,7 +52,7 @@ def significance(
     3.74
     """
     settings = Settings.among(locals())
-    with baseline(source, settings) as base:
+    with baseline(lean_model_of(source, settings), settings) as base:
         fit = base.fit
         methods = {"formula" if part.by_formula else "newton" for part in fit.parts}
         minimum = "single-fit" if base.settings.search == "off" else "lowest-found"

@@ -201,6 +201,8 @@ def known_background_q0(fit: NullFit) -> Array:
 
 def _low_count(fit: NullFit) -> list[Notice]:
     """The purest bins that give half of the sensitivity must hold enough background."""
+    if not np.count_nonzero(fit.signal * (fit.background < LOW_COUNT)):
+        return []
     q0, label = known_background_q0(fit), fit.model.workspace.channels.bin_label
     bare = np.flatnonzero((fit.background <= 0) & (fit.signal > _STRAY_SIGNAL * q0.any()))
     if bare.size:

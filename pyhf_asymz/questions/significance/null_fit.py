@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -95,7 +96,7 @@ class NullFit:
 
     @property
     def z0(self) -> float:
-        return float(np.sqrt(max(self.q0, 0)))
+        return math.sqrt(max(self.q0, 0))
 
     @cached_property
     def values(self) -> Array:
@@ -157,7 +158,7 @@ def fit_null(
 def fit_null_after(floored: NullFit, truth: Array, search: str) -> NullFit:
     """The fit of pyhf's likelihood, which repeats only what met a floor in the floored one."""
     model, asimov, same_data = floored.model.unfloored, floored.asimov, True
-    if asimov.any_negative or not np.array_equal(truth, asimov.truth):
+    if asimov.any_negative or np.count_nonzero(truth != asimov.truth):
         asimov = Asimov.of(model, truth)
         same_data = all(map(np.array_equal, asimov[:3], floored.asimov[:3]))
     if not same_data or _is_rewarded(model, asimov):

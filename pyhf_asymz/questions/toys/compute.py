@@ -35,7 +35,7 @@ from pyhf_asymz.settings import (
     is_path,
 )
 from pyhf_asymz.spelling import command, option
-from pyhf_asymz.translator.build import Translated, model_of
+from pyhf_asymz.translator.build import model_of
 from pyhf_asymz.translator.model import Model
 
 _MOST_TOYS, _MOST_BATCHES, _BATCH_ELEMENTS = 10**12, 10**6, 50_000_000
@@ -115,7 +115,7 @@ def toys(
                 _FITS_PER_TOY * total, model.whole.layout.footprint
             )
         compiled = acceleration.is_wanted(seconds)
-        with acceleration.pinned(compiled), baseline(Translated(model, settings), settings) as base:
+        with acceleration.pinned(compiled), baseline(model, settings) as base:
             base.require_reachable_truth()
             fit = (base.expected.floored or base.expected.chosen).fit
             about = base.common() | {"z0_asymptotic": base.fit.z0}

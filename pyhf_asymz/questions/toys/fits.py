@@ -26,6 +26,8 @@ _PRECISION, _SEARCH_PRECISION = 1e-5, 2e-3
 # tried anyway is worth keeping for less.
 _MISS, _MATTERS = 0.08, 0.03
 _SEARCHES_PER_MISS = 3
+# As a multiple of the true rate.
+_ABSURD = 100.0
 # In q0: a coarse fit is finished if it ends within this of the best so far.
 _MARGIN = 0.05
 _COARSE = FULL._replace(coarse=True, precision=3e-3, most_steps=20, radius=0.2, margin=_MARGIN)
@@ -68,6 +70,16 @@ class ToyFitter:
     @property
     def searches(self) -> bool:
         return self.search != "off" and not self.likelihood.is_convex
+
+    def reference_start(self, data: Data, bounds: Bounds) -> Array:
+        """A toy's own nominal point, which has the constrained parameters at its auxiliary data.
+
+        If huge factors multiply there to an absurd rate, the truth is the better place.
+        """
+        constrained = (self.likelihood.constraints.weight > 0) & (bounds[0] < bounds[1])
+        nominal = np.where(constrained, data.centres[0], self.truth)
+        own, usual = np.abs(self.likelihood.survey(np.array([nominal, self.truth])).unfloored_rates)
+        return self.truth if (own > _ABSURD * (1 + usual)).any() else nominal
 
 
 class ToyFits:
@@ -203,9 +215,7 @@ class ToyFits:
         """Search one fit of one toy, and say whether that lowered it."""
         likelihood, at = self.fitter.likelihood, np.array([toy])
         data, before = self._data.at(at), fits.value[toy] if fits.converged[toy] else np.inf
-        # The toy's own nominal point has the constrained parameters at its auxiliary data.
-        constrained = (likelihood.constraints.weight > 0) & (bounds[0] < bounds[1])
-        starts = np.array([np.where(constrained, data.centres[0], self.fitter.truth), fits.x[toy]])
+        starts = np.array([self.fitter.reference_start(data, bounds), fits.x[toy]])
         minima = lowest_minimum(likelihood, data, starts, search, bounds, None, _SEARCH_PRECISION)
         if len(minima.value) > 1:
             self.fitter = replace(self.fitter, is_rough=True)

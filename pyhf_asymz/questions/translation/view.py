@@ -20,7 +20,7 @@ from pyhf_asymz.questions.significance.control_regions import (
 from pyhf_asymz.questions.translation.mapping import describe_parts
 from pyhf_asymz.questions.translation.reduction import SignalRegion, signal_regions
 from pyhf_asymz.settings import Settings
-from pyhf_asymz.translator.build import Translated, model_notices
+from pyhf_asymz.translator.build import model_notices
 from pyhf_asymz.translator.model import Model
 
 
@@ -66,7 +66,7 @@ def view_of(model: Model, settings: Settings) -> dict[str, Any]:
 def _fitted(model: Model, settings: Settings, prefit: Expectation) -> _Exact:
     known = model_notices(model, settings)
     try:
-        with baseline(Translated(model, settings), settings.updated({"observed": False})) as base:
+        with baseline(model, settings.updated({"observed": False})) as base:
             new = tuple(notice for notice in dict.fromkeys(base.notices) if notice not in known)
             return _Exact(base.fit, settings.asimov, base.fit.z0, warnings=new)
     except AsymzError as error:
