@@ -49,6 +49,15 @@ def where(mask: Array, one: Array, other: Array) -> Array:
     return result
 
 
+@twin_of(batch.clipped)
+def clipped(vector: Array, lower: Array, upper: Array) -> Array:
+    result = np.empty(len(vector))
+    for i in range(len(vector)):
+        entry, low, high = vector[i], lower[i], upper[i]
+        result[i] = low if entry < low else high if entry > high else entry
+    return result
+
+
 @twin_of(batch.inner)
 def inner(one: Array, other: Array) -> float:
     total = 0.0

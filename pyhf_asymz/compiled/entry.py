@@ -11,7 +11,7 @@ from numba.core import event
 from pyhf_asymz.arrays import Array
 
 # Importing these registers their twins.
-from pyhf_asymz.compiled import batch, derivatives, estimates, hessian, quadratic  # noqa: F401
+from pyhf_asymz.compiled import batch, derivatives, estimates, hessian, quadratic, room  # noqa: F401
 from pyhf_asymz.compiled import corners as corner_twins  # noqa: F401
 from pyhf_asymz.compiled import valleys as valley_twins  # noqa: F401
 from pyhf_asymz.compiled.survey import survey  # noqa: F401
@@ -26,7 +26,7 @@ from pyhf_asymz.compiled.twins import (
 )
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser import corners, kinks, line_search, newton, steps, termination
-from pyhf_asymz.minimiser.state import Goal, Local, Memory, Problem, State, Step, Trial
+from pyhf_asymz.minimiser.state import Goal, Local, Memory, Problem, Room, State, Step, Trial
 
 # Compiled code is deaf to Ctrl-C, so it gets work in pieces of about this many array elements.
 _PIECE = 4_000_000
@@ -67,7 +67,7 @@ def _is_known(tables: Fields, problem: Problem, goal: Goal, x: Array, value: flo
 
 
 _Problem = record(Problem)
-for fields in (Memory, State, Local, Step, Trial, corners.Corners, steps.Room, steps.Solution):
+for fields in (Memory, State, Local, Step, Trial, corners.Corners, Room, steps.Solution):
     record(fields)
 # Functions with several callers stay apart, or each caller would get a copy to compile.
 _descend_one = compile_as_written(

@@ -103,7 +103,7 @@ def _pull_balances(
         tables.factors,
         tables.row_starts,
         tables.link_parameter,
-        tables.constraints.alpha,
+        tables.alpha,
     )
     (count, size), now = to.shape, bends(tables, x)
     totals, shapes = _row_sums(tables, scale, yields, force)

@@ -6,20 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, indices, marked
 from pyhf_asymz.compiled.twins import borrowed, entry_point, record
 from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.likelihood.floors import Floors
 
 BENDS = ("code4p", "heaviside", "arctan", "tanh", "erf", "sigmoid")
-
-
-class Constraints(NamedTuple):
-    """What the minimiser reads from `Likelihood.constraints`."""
-
-    alpha: Array
-    is_gamma: Array
-    has_gammas: bool
 
 
 class Fields(NamedTuple):
@@ -48,7 +40,7 @@ class Fields(NamedTuple):
     poisson: Array
     tau: Array
     floors: Floors
-    constraints: Constraints
+    alpha: Array
     kinked: Array
     has_kinks: bool
     linear: bool
@@ -123,11 +115,11 @@ def _fields(likelihood: Likelihood) -> Fields:
         constraints.poisson,
         constraints.tau,
         floors,
-        Constraints(constraints.alpha, constraints.is_gamma, constraints.has_gammas),
+        constraints.alpha,
         likelihood.kinked,
         likelihood.has_kinks,
         likelihood.linear,
-        likelihood.roots[by_row].nonzero()[0],
+        indices(marked(likelihood.roots, len(links))[by_row]),
         likelihood.has_roots,
     )
 

@@ -16,7 +16,7 @@ def along_valley(tables: Fields, origin: Point, slopes: Slopes, x: Array) -> Arr
     row, root = _steering_root(tables, origin, slopes)
     if root < 0:
         return x
-    c, parameter, alpha = tables.factors, tables.link_parameter, tables.constraints.alpha
+    c, parameter, alpha = tables.factors, tables.link_parameter, tables.alpha
     before, predicted, growth = origin.at_links, 1.0, 1.0
     for link in range(tables.row_starts[row], tables.row_starts[row + 1]):
         if alpha[parameter[link]]:

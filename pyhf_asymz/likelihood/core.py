@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_asymz import acceleration
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, indices
 from pyhf_asymz.likelihood.constraints import Constraints
 from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.likelihood.floors import Floors, clips, with_floors_at_zero
@@ -82,21 +82,15 @@ class Likelihood:
             for flags in (self.curved, self.kinked):
                 flags[: layout.n_shared] = (tie != 0) @ flags[: layout.n_shared]
         self.has_kinks = bool(np.count_nonzero(self.kinked))
-        self.roots = self._links_with_roots()
-        self.has_roots = bool(np.count_nonzero(self.roots))
+        # The row links that can steer a valley; see valleys.py.
+        self.roots = indices(layout.norm_factors.has_root & (tie is None))
+        self.has_roots = bool(self.roots.size)
         # Of the yields before any floor.
         self.linear = not (np.count_nonzero(self.curved) or layout.multiplies())
         self._floored: Likelihood | None = None
         self._unfloored: Likelihood | None = None
         # The compiled kernels keep their view of the arrays here.
         self.tables: dict[Any, Any] = {}
-
-    def _links_with_roots(self) -> Array:
-        """Which row links can steer a valley; see valleys.py."""
-        layout, roots = self.layout, np.zeros(len(self.layout.row_links), bool)
-        if layout.n_norms and self.constraints.tie is None:
-            roots[: layout.n_norms] = layout.norm_factors.has_root
-        return roots
 
     @property
     def floored(self) -> Likelihood:

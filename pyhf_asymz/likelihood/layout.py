@@ -166,6 +166,15 @@ class Layout:
         linked = indices(counts)
         return np.argsort(self.row_links.target, kind="stable"), linked, offsets(counts)[linked]
 
+    @cached_property
+    def steepness(self) -> float:
+        """The logarithm of the most that normsys multiply any sample by, 1σ from the nominal."""
+        factors = self.norm_factors
+        if not (self.n_norms and self.response.exponential):
+            return 0.0
+        rise = np.maximum(np.maximum(factors.up, -factors.down), 0)
+        return float(np.bincount(self.norm_links[0], rise * rise).max() ** 0.5)
+
     def on_cells(self, rows: Array) -> Array:
         """From values by (batch, row) to values by (batch, bin, slot)."""
         return rows.reshape(len(rows), self.n_segments, self.n_slots).take(self.segment, 1)

@@ -21,15 +21,17 @@ LONGEST_DETOUR = 0.2
 
 def along_valley(likelihood: Likelihood, origin: Point, slopes: Slopes, x: Array) -> Array:
     """`x`, with the root that has most grip set to give its sample the linear prediction."""
-    layout, fits, n_norms = likelihood.layout, np.arange(len(x)), likelihood.layout.n_norms
-    (rows, columns), before = layout.norm_links, origin.row_factors[:, :n_norms]
-    links = slopes.row_slopes[:, rows, columns]
-    grips = np.abs(links * layout.sum_by_row(origin.yields)[:, rows])
-    grips *= likelihood.roots[:n_norms] & (np.abs(links) > STEEP)
-    root = grips.argmax(1)
-    if not (steered := grips[fits, root] > GRIP).any():
+    layout, roots, fits = likelihood.layout, likelihood.roots, np.arange(len(x))
+    (rows, columns), n_norms = layout.norm_links, layout.n_norms
+    steepness = np.abs(slopes.row_slopes[:, rows[roots], columns[roots]])
+    if not np.count_nonzero(steep := steepness > STEEP):
+        return x
+    grips = steep * steepness * np.abs(layout.sum_by_row(origin.yields)[:, rows[roots]])
+    if not (steered := grips.max(1) > GRIP).any():
         return x
 
+    root, before = roots[grips.argmax(1)], origin.row_factors[:, :n_norms]
+    links = slopes.row_slopes[:, rows, columns]
     partners, column, slope = rows == rows[root, None], columns[root], links[fits, root]
     predicted = 1 + (links * (x - origin.x)[:, columns] * partners).sum(1)
     partners[fits, root] = False

@@ -63,6 +63,11 @@ def where(mask: Array, one: Array, other: Array) -> Array:
     return np.where(mask, one, other)
 
 
+def clipped(vector: Array, lower: Array, upper: Array) -> Array:
+    """Each entry within its limits."""
+    return np.minimum(np.maximum(vector, lower), upper)
+
+
 def each(vector: Array, number: Any) -> Array:
     """The same number for each fit that has such a vector."""
     numbers = np.empty(len(vector), type(number))

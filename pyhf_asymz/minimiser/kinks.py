@@ -11,7 +11,7 @@ import numpy as np
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Likelihood, Point, evaluate
 from pyhf_asymz.likelihood.derivatives import differentiate
-from pyhf_asymz.minimiser.batch import anyone, some, where
+from pyhf_asymz.minimiser.batch import anyone, clipped, some, where
 from pyhf_asymz.minimiser.state import Problem
 
 BESIDE_KINK = 1e-150
@@ -21,7 +21,7 @@ BESIDE_KINK = 1e-150
 def allowed(likelihood: Likelihood, problem: Problem, x: Array, origin: Array) -> Array:
     """`x` inside the bounds, and beside any kink on the side that it comes from."""
     lower, upper = problem.lower, problem.upper
-    x = np.minimum(np.maximum(x, lower), upper)
+    x = clipped(x, lower, upper)
     if not likelihood.has_kinks:
         return x
     on_kink = likelihood.kinked & (np.abs(x) <= BESIDE_KINK) & (lower < upper)

@@ -14,6 +14,7 @@ from pyhf_asymz.likelihood.derivatives import from_bins, rate_change
 from pyhf_asymz.likelihood.valleys import along_valley
 from pyhf_asymz.minimiser.batch import (
     anyone,
+    clipped,
     each,
     either,
     highest_few,
@@ -81,13 +82,12 @@ def _is_poor(local: Local, trial: Trial, share: float) -> Array:
 
 def _trial(likelihood: Likelihood, local: Local, step: Step, curve: Array, length: Array) -> Trial:
     origin, problem = local.point.x, local.problem
-    way = spread(length * step.trust) * step.direction + spread(length * length) * curve
-    x = origin + way
+    x = origin + (spread(length * step.trust) * step.direction + spread(length * length) * curve)
     if likelihood.has_roots:
         x = along_valley(likelihood, local.point, local.slopes, x)
     if likelihood.has_kinks:
         lower, upper = smooth_bounds(likelihood, origin, problem.lower, problem.upper)
-        x = np.minimum(np.maximum(x, lower), upper)
+        x = clipped(x, lower, upper)
     point = evaluate(likelihood, allowed(likelihood, problem, x, origin))
     value = objective(likelihood, problem.data, point.x, point.rates)
     return Trial(step, curve, length, point, value)

@@ -18,9 +18,10 @@ from pyhf_asymz.likelihood.corners import corner_prices
 from pyhf_asymz.likelihood.derivatives import differentiate
 from pyhf_asymz.minimiser.batch import anyone, each, either, inner, put, some, spread, take, where
 from pyhf_asymz.minimiser.corners import Corners, held_corners
-from pyhf_asymz.minimiser.kinks import allowed, on_steeper_sides
+from pyhf_asymz.minimiser.kinks import allowed, on_steeper_sides, smooth_bounds
 from pyhf_asymz.minimiser.line_search import is_accepted, line_search, promised
-from pyhf_asymz.minimiser.quadratic import quadratic
+from pyhf_asymz.minimiser.quadratic import factorise, quadratic
+from pyhf_asymz.minimiser.room import room_within
 from pyhf_asymz.minimiser.state import (
     NEEDS_HESSIAN,
     NOT_HELD,
@@ -30,6 +31,7 @@ from pyhf_asymz.minimiser.state import (
     Local,
     Memory,
     Problem,
+    Room,
     State,
     Trial,
 )
@@ -109,7 +111,15 @@ def approximate(
         damping = damping + np.minimum(_CAUTION * np.abs(memory.gain), _MOST_CAUTION)
     model = quadratic(likelihood, point, slopes, damping, corners.normals, exact)
     enough = tolerance(problem.data, point.rates, state.value, goal)
-    return Local(problem, point, state.value, enough, slopes, model, shares), corners
+    room = _room(likelihood, problem, point.x, slopes.gradient)
+    factors = factorise(likelihood, slopes, model, room.free)
+    return Local(problem, point, state.value, enough, slopes, model, room, factors, shares), corners
+
+
+def _room(likelihood: Likelihood, problem: Problem, x: Array, gradient: Array) -> Room:
+    lower, upper = smooth_bounds(likelihood, x, problem.lower, problem.upper)
+    fields = room_within(likelihood, lower, upper, x, problem.data.centres, gradient)
+    return Room(fields[0], fields[1], fields[2], fields[3])
 
 
 def _advance(local: Local, memory: Memory, trial: Trial) -> State:

@@ -69,6 +69,15 @@ class State(NamedTuple):
     memory: Memory
 
 
+class Room(NamedTuple):
+    """How far each parameter may move down and up."""
+
+    below: Array
+    above: Array
+    free: Array  # to move downhill
+    is_pressed: Array  # some parameter is held by a bound
+
+
 class Local(NamedTuple):
     """The likelihood around the present point."""
 
@@ -78,6 +87,8 @@ class Local(NamedTuple):
     tolerance: Array  # a smaller gain is not worth a step
     slopes: Slopes
     model: Any
+    room: Room
+    factors: Any  # of the model, over the free parameters
     shares: Array  # of all corners, as the slopes have them
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.likelihood.derivatives import rate_change
 from pyhf_asymz.minimiser.batch import (
     anyone,
+    clipped,
     combine,
     each,
     either,
@@ -25,22 +26,15 @@ from pyhf_asymz.minimiser.batch import (
     where,
 )
 from pyhf_asymz.minimiser.corners import Corners, corner_rise, loads, new_shares
-from pyhf_asymz.minimiser.kinks import smooth_bounds
 from pyhf_asymz.minimiser.quadratic import answer, answers, factorise, times
+from pyhf_asymz.minimiser.room import is_outside, longest_pull
 from pyhf_asymz.minimiser.state import NOT_HELD, Local, Step
 
 _PINNING_ROUNDS = 8
-# ln γ and ln ν are steep near 0 and the way back is long, so one step takes at most these shares.
-_MOST_OF_GAMMA, _MOST_OF_RATE = 0.9, 0.95
+# ln ν is steep near 0 and the way back is long, so one step takes at most this share of a rate.
+_MOST_OF_RATE = 0.95
 # A Hessian that needs more than this to be positive definite has a way down.
 _INDEFINITE = 1e-6
-
-
-class Room(NamedTuple):
-    """How far each parameter may move down and up."""
-
-    below: Array
-    above: Array
 
 
 class Solution(NamedTuple):
@@ -54,12 +48,8 @@ class Solution(NamedTuple):
 
 def propose(likelihood: Likelihood, local: Local, corners: Corners, gradient: Array) -> Step:
     """The step that the model with these corners and this gradient calls for."""
-    x, problem = local.point.x, local.problem
-    lower, upper = smooth_bounds(likelihood, x, problem.lower, problem.upper)
-    movable = lower < upper
-    room = Room(np.minimum(lower - x, 0.0) * movable, np.maximum(upper - x, 0.0) * movable)
-    free = where(gradient > 0, room.below, room.above) != 0
-    ideal = _solve(likelihood, local, corners, gradient, free, 0 * x)
+    x, room = local.point.x, local.room
+    ideal = _solve(likelihood, local, corners, local.factors, gradient, room.free, 0 * x)
 
     gain, held = -inner(gradient, ideal.direction) / 2, 0 * local.shares + NOT_HELD
     force = gradient
@@ -68,23 +58,18 @@ def propose(likelihood: Likelihood, local: Local, corners: Corners, gradient: Ar
         gain += inner(pull, ideal.direction) / 2 - corner_rise(corners, ideal.direction)
         force = gradient + pull
     plain = each(x, True)
-    if anyone(some(movable & ~free)):
+    if anyone(room.is_pressed):
         force = force + times(likelihood, local.slopes, local.model, ideal.direction)
-        plain = ~some(movable & ~free & (where(force > 0, room.below, room.above) * force != 0))
+        plain = ~some(~room.free & (where(force > 0, room.below, room.above) * force != 0))
 
-    if likelihood.constraints.has_gammas:
-        steep = likelihood.constraints.is_gamma & (problem.data.centres > 0)
-        below = where(steep, np.maximum(room.below, -_MOST_OF_GAMMA * x), room.below)
-        room = Room(below, room.above)
     direction, load, fraction = ideal.direction, ideal.load, each(x, 1.0)
-    outside = some((direction < room.below) | (direction > room.above))
+    outside = is_outside(direction, room.below, room.above)
     if anyone(outside):
         inside, share = _within(
             likelihood,
             take(local, outside),
             take(corners, outside),
             take(gradient, outside),
-            take(room, outside),
             take(ideal, outside),
         )
         direction, load = put(direction, outside, inside.direction), put(load, outside, inside.load)
@@ -96,7 +81,7 @@ def propose(likelihood: Likelihood, local: Local, corners: Corners, gradient: Ar
         held = new_shares(corners, load, local.shares)
     # The model holds neither far along an exponential nor where a rate nears 0.
     change = rate_change(likelihood, local.slopes, direction) * local.slopes.inverse_rates
-    reach = largest(np.abs(direction) / (1 + np.abs(x)) * likelihood.constraints.alpha, 1.0)
+    reach = longest_pull(likelihood, x, direction)
     trust = 1 / np.maximum(reach, largest(-change, 0.0) / _MOST_OF_RATE)
     indefinite = ideal.shift > _INDEFINITE
     return Step(direction, trust, slope, gain, fraction, change, held, plain & ~outside, indefinite)
@@ -106,12 +91,12 @@ def _solve(
     likelihood: Likelihood,
     local: Local,
     corners: Corners,
+    factors: Any,
     force: Array,
     free: Array,
     pinned: Array,
 ) -> Solution:
     """`pinned` is the step of the other parameters, and `force` the model's gradient after it."""
-    factors = factorise(likelihood, local.slopes, local.model, free)
     direction = pinned - answer(likelihood, local.slopes, local.model, factors, force)
     load = 0 * corners.price
     if corners.price.size:
@@ -127,24 +112,24 @@ def _within(
     local: Local,
     corners: Corners,
     gradient: Array,
-    room: Room,
     ideal: Solution,
 ) -> tuple[Solution, Array]:
     """Pin each parameter that would cross a bound, and let the others adapt.
 
     The second result is below 1 where it is better to stop short at the first bound.
     """
-    solution = ideal
+    solution, room = ideal, local.room
     for _ in range(_PINNING_ROUNDS):
-        direction = np.minimum(np.maximum(solution.direction, room.below), room.above)
+        direction = clipped(solution.direction, room.below, room.above)
         crossing = direction != solution.direction
         if not anyone(some(crossing)):
             break
         free = solution.free & ~crossing
         pinned = direction * ~free
         force = gradient + times(likelihood, local.slopes, local.model, pinned)
-        solution = _solve(likelihood, local, corners, force, free, pinned)
-    direction = np.minimum(np.maximum(solution.direction, room.below), room.above)
+        factors = factorise(likelihood, local.slopes, local.model, free)
+        solution = _solve(likelihood, local, corners, factors, force, free, pinned)
+    direction = clipped(solution.direction, room.below, room.above)
 
     # Pinning several at once can lead uphill. The ideal step, cut at the first bound, cannot.
     limit = where(ideal.direction < 0, room.below, room.above)

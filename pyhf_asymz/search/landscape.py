@@ -23,9 +23,8 @@ _SAME_PLACE, _HEADING_BACK = 0.1, 0.2
 _MARGIN = 0.5
 # In σ. Negative rates can pay for any pull, so that the lowest value limits none.
 _REACH_WITH_REWARDS = 4.0
-# A sample is inflated if the fit multiplies it by this much, to more than a trace of an event.
-# The distances above then shrink to this share.
-_INFLATED, _TRACE, _FINE_GRAIN = 10.0, 0.01, 0.3
+# If a sample can grow by more than e to this power within 1σ, those distances shrink to match.
+_STEEP = 5.0
 # A start with this many times the lowest value goes a share of the way there, up to so many times.
 _WILD, _PULL, _TAMINGS = 1e6, 0.3, 8
 
@@ -42,7 +41,10 @@ class Minima(NamedTuple):
 
 
 class Landscape:
-    """`x` and `value` are the minima, lowest first. Values are right to `precision`."""
+    """`x` and `value` are the minima, lowest first. Values are right to `precision`.
+
+    `grain` is below 1 where minima can lie closer together than usual.
+    """
 
     def __init__(
         self,
@@ -55,6 +57,7 @@ class Landscape:
         self.likelihood, self.data, self.start = likelihood, data, start
         self.bounds = bounds or (likelihood.constraints.lower, likelihood.constraints.upper)
         self.x, self.value = np.empty((0, likelihood.layout.size)), np.empty(0)
+        self.grain = _STEEP / max(likelihood.layout.steepness, _STEEP)
         self._goal = FULL._replace(precision=precision, verify=not precision)
         self._restarts: list[Array] = []
         self._stuck_x, self._stuck_value = start, np.inf
@@ -63,19 +66,6 @@ class Landscape:
     def rng(self) -> np.random.Generator:
         """Always the same sequence, so that the search is deterministic."""
         return np.random.default_rng(0)
-
-    @cached_property
-    def row_yields(self) -> Array:
-        """Each sample's yield at the start, and at the first minimum."""
-        return self.likelihood.survey(np.array([self.start, self.x[0]])).row_yields
-
-    @cached_property
-    def inflates(self) -> bool:
-        """Whether the fit multiplies a sample many times. Its factors then act on a fine scale."""
-        before, after = self.row_yields
-        return bool(
-            np.count_nonzero((after > _INFLATED * before) & (before > 0) & (after > _TRACE))
-        )
 
     def first_fits(self, starts: Array) -> Fits:
         """Fit from the starts. If the first is impossible or all fail, try nearby."""
@@ -118,7 +108,7 @@ class Landscape:
         starts = self._tamed(np.minimum(np.maximum(starts, self.bounds[0]), self.bounds[1]))
         self._restarts.append(starts)
         lowest = abs(self.value[0])
-        unit = math.sqrt(min(lowest, 1)) * (_FINE_GRAIN if self.inflates else 1)
+        unit = math.sqrt(min(lowest, 1)) * self.grain
         goal = FULL._replace(
             coarse=True,
             precision=float(1e-4 * min(lowest, 10)),
@@ -138,12 +128,12 @@ class Landscape:
             chosen.append(left[0])
             left = left[~self._are_near(left, left[0], _SAME_PLACE * unit)]
         if chosen:
-            self.record(self.fit(self._without_known(np.array(chosen))))
+            self.record(self.fit(np.array(chosen)))
 
     def _tamed(self, starts: Array) -> Array:
         """Draw in the starts whose factors multiply to so much that a fit would never undo it."""
         wild = np.arange(len(starts))
-        for _ in range(_TAMINGS if self.inflates else 0):
+        for _ in range(_TAMINGS if self.grain < 1 else 0):
             values = self.likelihood.value(starts[wild], self.data)
             if not (
                 wild := wild[(values > _WILD * (1 + abs(self.value[0]))) & (values < np.inf)]
@@ -151,16 +141,6 @@ class Landscape:
                 break
             starts[wild] += _PULL * (self.x[0] - starts[wild])
         return starts
-
-    def _without_known(self, starts: Array) -> Array:
-        """Leave out the starts that lead to a known value, which needs no exact Hessian."""
-        if not self._goal.verify:
-            return starts
-        precision = float(self._noise(self.value[0]))
-        goal = FULL._replace(precision=precision, verify=False, most_steps=_COARSE_STEPS)
-        ends = minimise(self.likelihood, self.data, starts, self.bounds, goal)
-        known = (np.abs(ends.value[:, None] - self.value) <= 5 * precision).any(1)
-        return ends.x[~(known & ends.converged)]
 
     def around(self, x: Array) -> Neighbourhood:
         # A lower point has a penalty below the lowest value so far, which limits every pull.

@@ -149,13 +149,16 @@ def _is_confirmed(known: Landscape, effort: _Effort) -> bool:
 
 def _soft_moves(known: Landscape, around: Neighbourhood, effort: _Effort) -> Array | None:
     """The starts that the minimum's surroundings call for, or None if the terrain looks rough."""
-    if len(known.value) > 1 or hides_what_is_wanted(around) or has_decisive_floors(around):
+    if (
+        len(known.value) > 1
+        or known.grain < 1
+        or hides_what_is_wanted(around)
+        or has_decisive_floors(around)
+        or _starts_switched_off(known)
+        or reaches_the_walls(known.likelihood, around.x, known.bounds)
+    ):
         return None
-    if _starts_switched_off(known) or reaches_the_walls(known.likelihood, around.x, known.bounds):
-        return None
-    if known.inflates:
-        return None
-    before, after = known.row_yields
+    before, after = known.likelihood.survey(np.array([known.start, around.x])).row_yields
     found = [promising_moves(around, _CONVEX_ENOUGH, effort.restarts)]
     # A sample that the fit has all but removed shows from the start only what it could do.
     if np.count_nonzero(suppressed := (after < _SUPPRESSED * before) & (before > 0)):
