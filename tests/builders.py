@@ -70,6 +70,28 @@ def on_off(s, b, tau, **more):
     return workspace(**channels, **more)
 
 
+def steep(count, nominal=4e-4):
+    """A rare sample that every systematic multiplies, and whose factor `root` can cross 0."""
+    factors = [normsys(f"up{i}", 24, 24 - i / 10) for i in range(count)]
+    return sample("rare", nominal, normsys("root", 24, 0.01), *factors)
+
+
+def additive_workspace(seed):
+    """No two of its parameters multiply, but they are large and uneven."""
+    rng = np.random.default_rng(seed)
+    main = 10 ** rng.uniform(0, 2) * rng.uniform(0.1, 1, 3)
+    shifts, rare = main * rng.normal(0, 0.25, (3, 3)), main * 10 ** rng.uniform(-2, 0)
+    shapes = [
+        histosys(f"a{i}", main + shift, main - shift * rng.uniform(-0.5, 1.5))
+        for i, shift in enumerate(shifts)
+    ]
+    backgrounds = [
+        sample("main", main, *shapes),
+        sample("rare", rare, normsys(f"a{rng.integers(5)}", *np.exp(rng.normal(0, 1, 2)))),
+    ]
+    return workspace(SR=[signal(np.sqrt(main) * rng.uniform(0, 3, 3)), *backgrounds])
+
+
 def correlation(rho, names=("a", "b")):
     matrix = np.where(np.eye(len(names)), 1.0, rho)
     return [{"name": "pair", "vars": list(names), "corr": matrix.tolist()}]

@@ -7,7 +7,7 @@ import threading
 
 import numpy as np
 import pytest
-from builders import DILEPTON, random_workspace
+from builders import DILEPTON, random_workspace, sample, signal, steep, workspace
 from hard_workspaces import CAUSES, hard_workspace
 from low_counts import low_count_workspace
 from pytest import approx
@@ -53,7 +53,8 @@ def problem(source, options):
 @pytest.mark.parametrize(("source", "options"), MODELS)
 def test_rates_and_the_searchs_estimates(source, options):
     whole, data, points = problem(source, options)
-    assert_same(lambda: whole.survey(points))
+    for some in points, points[:3]:
+        assert_same(lambda some=some: whole.survey(some))
     x, alpha = (
         points[0] / 8 + data.centres[0] * 7 / 8,
         whole.constraints.alpha[: whole.layout.n_shared],
@@ -88,6 +89,14 @@ def test_significances(source, options):
         return result.q0, result.observed.q0
 
     assert_same(compute)
+
+
+def test_steps_along_a_valley():
+    whole, _, points = problem(workspace(SR=[signal(3), sample("main", 5), steep(6)]), {})
+    data, starts = Data(np.full((12, 1), 8.0), points), np.tile(whole.constraints.nominal, (12, 1))
+    goal = FULL._replace(most_steps=3)
+    twin, kernel = on_both(lambda: minimise(whole, data, starts, goal=goal))
+    assert kernel.x == approx(twin.x, abs=1e-5)
 
 
 def test_clips():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from builders import (
+    additive_workspace,
     counting,
     histosys,
     normfactor,
@@ -10,14 +11,18 @@ from builders import (
     sample,
     shapesys,
     signal,
+    steep,
     workspace,
 )
 from hard_workspaces import CAUSES, hard_workspace
 from multistart import brute_force_z0
 from pytest import approx
 from references import codes, pyhf_model, pyhf_q0_at, tight_fit, twice_nll
+from scipy.optimize import brentq
 
 import pyhf_asymz as az
+from pyhf_asymz.likelihood.core import Data
+from pyhf_asymz.minimiser.fit import FULL, minimise
 
 pytestmark = pytest.mark.usefixtures("kernels")
 MAIN = sample("main", 10, normsys("rate", 1.15, 0.87))
@@ -115,3 +120,28 @@ def test_a_background_that_starts_at_zero_can_hide_a_minimum():
     z0 = az.significance(document).z0
     assert z0 < az.significance(document, search="off").z0 - 1
     assert z0 <= brute_force_z0(document, 100) + 1e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_workspaces_without_products_against_many_starts(seed):
+    document = additive_workspace(seed)
+    ours = az.significance(document, negative_yields="floor")
+    assert ours.z0 <= brute_force_z0(document, 40) + 1e-7
+
+
+def test_a_fit_follows_the_valley_beside_a_root():
+    """The auxiliary data ask for a factor of 1e8, which only the root's factor can undo."""
+    document = workspace(SR=[signal(3), sample("main", 5), steep(8)])
+    model, theirs = az.translate(document)._model, pyhf_model(document)
+    whole, names = model.parts[0].likelihood, np.array(model.parameters.names)
+    start = whole.gather(model.at_strength(0))
+    centres = whole.gather(np.where(names == "root", -0.2, 0.75))
+    goal = FULL._replace(most_steps=16)
+    fit = minimise(whole, Data(np.array([[8.0]]), centres[None]), start[None], goal=goal)
+
+    def excess(alpha):
+        values = [{"mu": 0, "root": alpha}.get(name, 0.75) for name in theirs.config.par_names]
+        return theirs.expected_actualdata(values)[0] - 8
+
+    assert fit.converged[0]
+    assert fit.value[0] == approx((brentq(excess, -0.5, 0) + 0.2) ** 2, abs=1e-5)

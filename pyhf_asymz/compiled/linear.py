@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.compiled.twins import helper, twin_of
+from pyhf_asymz.compiled.twins import borrowed, helper, twin_of
 from pyhf_asymz.minimiser import linear
 from pyhf_asymz.minimiser.linear import RIDGE, SHIFTS
 
@@ -16,13 +16,15 @@ _LEAST_PIVOT = 1e-15
 
 
 @helper
-def _add_rows(total: Array, first: int, weights: Array, matrix: Array, rows: Array) -> None:
-    """total[first:] += Σ weights[k] · matrix[k, first:]. Entries before `first` may change too.
+def _add_rows(
+    total: Array, first: int, weights: Array, terms: int, matrix: Array, rows: Array
+) -> None:
+    """total[first:] += Σ weights[k] · matrix[k, first:], for k below `terms`.
 
-    `rows` is room for an index per weight.
+    Entries before `first` may change too. `rows` is room for an index per term.
     """
     count = 0
-    for k in range(len(weights)):
+    for k in range(terms):
         rows[count] = k
         count += weights[k] != 0
     # Eight rows at a time spare reading and writing, and so do whole vectors of eight entries.
@@ -49,7 +51,7 @@ def add_gram(matrix: Array, sign: float, left: Array, right: Array) -> None:
     for i in range(len(matrix) if len(left) else 0):
         for k in range(len(left)):
             weights[k] = sign * left[k, i]
-        _add_rows(matrix[i], i, weights, right, rows)
+        _add_rows(borrowed(matrix)[i], i, weights, len(left), right, rows)
 
 
 @helper
@@ -77,7 +79,7 @@ def cholesky(matrix: Array, least_pivot: float) -> bool:
             row[j] = matrix[i, j]
         for k in range(i):
             weights[k] = -matrix[k, i]
-        _add_rows(row, i, weights[:i], matrix, rows)
+        _add_rows(row, i, weights, i, matrix, rows)
         pivot = max(row[i], least_pivot * own)
         if not pivot > 0:
             return False

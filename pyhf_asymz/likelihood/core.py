@@ -86,7 +86,8 @@ class Likelihood:
         self.roots = indices(layout.norm_factors.has_root & (tie is None))
         self.has_roots = bool(self.roots.size)
         # Of the yields before any floor.
-        self.linear = not (np.count_nonzero(self.curved) or layout.multiplies())
+        self.additive = not layout.multiplies()
+        self.linear = self.additive and not np.count_nonzero(self.curved)
         self._floored: Likelihood | None = None
         self._unfloored: Likelihood | None = None
         # The compiled kernels keep their view of the arrays here.

@@ -40,6 +40,15 @@ def softenings(
     return np.where(in_reach, -prices * spread / (4 * levels + 1e-300), 0.0)
 
 
+def softenings_at(around: Neighbourhood) -> Array:
+    """The same for the point that a search is at."""
+    at, cells = around.at, around.likelihood.floors.cells
+    if not cells.size:
+        return np.empty(0)
+    prices = at.force[cells // around.layout.n_slots]
+    return softenings(around.likelihood, prices, at.levels, at.bare_scale, around.reach**2)
+
+
 def stays_convex(likelihood: Likelihood, data: Data, x: Array, value: float) -> bool:
     """For linear rates and a minimum `x`: whether the floors cannot hide a lower one."""
     if not likelihood.floors.size:
@@ -100,15 +109,12 @@ def across_floors(around: Neighbourhood, limit: float) -> list[Moves]:
     A cell's histosys move all together, and the strongest also each alone.
     """
     at, layout, floors = around.at, around.layout, around.likelihood.floors
-    if not floors.cells.size:
-        return []
-    prices = at.force[floors.cells // layout.n_slots]
-    soft = softenings(around.likelihood, prices, at.levels, at.bare_scale, around.reach**2)
-    if 1 - soft.sum() >= limit:
+    soft = softenings_at(around)
+    if 1 - soft.sum() >= limit or not np.count_nonzero(soft):
         return []
     chosen = (-soft).argsort(kind="stable")[: min(_MOST_CELLS, np.count_nonzero(soft))]
-    levels = at.levels[chosen]
-    parameters, progress = _progress(around, floors.cells[chosen], levels)
+    cells, levels = floors.cells[chosen], at.levels[chosen]
+    parameters, progress = _progress(around, cells, levels)
 
     best = np.maximum(np.maximum(*progress), 0)
     strongest = (-best).argsort(1, kind="stable")[:, :_PARAMETERS_PER_CELL]
@@ -123,7 +129,7 @@ def across_floors(around: Neighbourhood, limit: float) -> list[Moves]:
     # What all these cells gain on each move, if their levels are linear, rules out most moves.
     rates = np.maximum(-directions, 0) @ progress[0].T + np.maximum(directions, 0) @ progress[1].T
     beyond = np.maximum(distances[..., None] * rates[:, None] - np.abs(levels), 0)
-    curvature = 1 + beyond @ prices[chosen] / distances**2
+    curvature = 1 + beyond @ at.force[cells // layout.n_slots] / distances**2
     line, step = (curvature < limit + _DOUBT).nonzero()
     x = copies(around.x, len(line))
     x[:, parameters] += directions[line] * distances[line, step, None]

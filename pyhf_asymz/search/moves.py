@@ -6,7 +6,7 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array, copies, indices
 from pyhf_asymz.search.estimates import pull_balances, steepest_lines
-from pyhf_asymz.search.floor_moves import across_floors
+from pyhf_asymz.search.floor_moves import across_floors, softenings_at
 from pyhf_asymz.search.neighbourhood import Moves, Neighbourhood
 
 _PULLS = np.array([0.3, 0.6, 1.0, 1.4, 1.9, 2.5, 3.2, 4.0, 5.0])
@@ -16,6 +16,8 @@ _ALONG_LINE = np.linspace(0, 1, 40)
 _FILLS = np.array([[0.1], [0.3], [1.0]])
 _MOST_OF_A_KIND = 200
 _WIDE = 1.5
+# Any curvature above 0 would do, but it is known only on a grid.
+_CLEARLY = 0.2
 
 
 def promising_moves(around: Neighbourhood, limit: float, most: int) -> Moves:
@@ -29,6 +31,18 @@ def promising_moves(around: Neighbourhood, limit: float, most: int) -> Moves:
         *across_floors(around, limit),
     ]
     return _best_of_each_line(around, _merged(kinds, len(around.x)), limit, most)
+
+
+def is_clearly_lowest(around: Neighbourhood) -> bool:
+    """For a minimum: whether the single pulls alone rule out a lower one.
+
+    They can where no two parameters multiply, because the balance is then a sum over them.
+    """
+    likelihood = around.likelihood
+    coupled = likelihood.constraints.precision is not None or likelihood.unfloored.floors.size
+    if coupled or not likelihood.additive:
+        return False
+    return not len(_single_pulls(around, _CLEARLY + softenings_at(around).sum()).x)
 
 
 def wide_moves(around: Neighbourhood, most: int) -> Array:

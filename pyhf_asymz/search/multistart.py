@@ -21,7 +21,13 @@ from pyhf_asymz.minimiser.fit import Bounds, Fits, minimise
 from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.search.floor_moves import has_decisive_floors, hides_what_is_wanted
 from pyhf_asymz.search.landscape import Landscape, Minima
-from pyhf_asymz.search.moves import inflations, promising_moves, sample_moves, wide_moves
+from pyhf_asymz.search.moves import (
+    inflations,
+    is_clearly_lowest,
+    promising_moves,
+    sample_moves,
+    wide_moves,
+)
 from pyhf_asymz.search.neighbourhood import Neighbourhood
 from pyhf_asymz.search.profiles import along_free_factors
 from pyhf_asymz.search.starts import (
@@ -34,19 +40,19 @@ from pyhf_asymz.search.starts import (
 
 
 class _Effort(NamedTuple):
-    rough_below: float  # a move of less curvature than this shows rough terrain
     restarts: int  # from each minimum, at most
     scattered: int
     frontier: int  # how many of the lowest minima are explored
     patience: int  # rounds without a new one among them, at most
 
 
-_USUAL, _THOROUGH = _Effort(0.3, 16, 24, 3, 4), _Effort(np.inf, 64, 256, 8, 6)
+_USUAL, _THOROUGH = _Effort(16, 24, 3, 4), _Effort(64, 256, 8, 6)
 GUIDED = "guided"
 """The search for a variant of a problem that has had the full one, whose minima are the hints."""
 
-# Moves of at least this curvature get no restart. docs/search.md has the evidence.
-_CONVEX_ENOUGH = 0.6
+# A move of less curvature than the first shows rough terrain, and from the second on it gets no
+# restart. docs/search.md has the evidence.
+_ROUGH, _CONVEX_ENOUGH = 0.3, 0.6
 _MOST_ROUNDS = 30
 # A small model with floors has many small basins, and so has a box whose walls the fit has reached.
 # They get this many times the scattered starts.
@@ -80,7 +86,7 @@ def lowest_minimum(
         proven = known.is_proven()
         if search != "off" and not proven and len(known.value):
             is_enough = _is_confirmed if search == GUIDED else _is_smooth
-            if not is_enough(known, effort):
+            if search == "thorough" or not is_enough(known, effort):
                 _explore(known, effort)
         return known.outcome(fits.at(slice(1)), proven)
 
@@ -158,13 +164,15 @@ def _soft_moves(known: Landscape, around: Neighbourhood, effort: _Effort) -> Arr
         or reaches_the_walls(known.likelihood, around.x, known.bounds)
     ):
         return None
+    if is_clearly_lowest(around):
+        return known.x[:0]
     before, after = known.likelihood.survey(np.array([known.start, around.x])).row_yields
     found = [promising_moves(around, _CONVEX_ENOUGH, effort.restarts)]
     # A sample that the fit has all but removed shows from the start only what it could do.
     if np.count_nonzero(suppressed := (after < _SUPPRESSED * before) & (before > 0)):
         origin = known.around(known.start)
         found.append(sample_moves(origin, suppressed, _CONVEX_ENOUGH, effort.restarts))
-    if any(moves.curvature.min(initial=1) < effort.rough_below for moves in found):
+    if any(moves.curvature.min(initial=1) < _ROUGH for moves in found):
         return None
     return np.concatenate([moves.x for moves in found])
 
