@@ -57,8 +57,8 @@ def slopes_of_sums(
     The results are those for the shared parameters, and for that bin's local ones.
     """
     row_starts, link_parameter, bin_rows = tables.row_starts, tables.link_parameter, tables.bin_rows
-    cell_starts, parameter, carries = tables.cell_starts, tables.shape_parameter, tables.carries
-    slope, asymmetry, size = tables.shape_slope, tables.shape_asymmetry, tables.n_shared
+    cell_starts, parameter, slope, asymmetry = tables.cell_shapes
+    carries, size = tables.carries, tables.n_shared
     x, yields, scales, bend = point.x, point.yields, point.scale, point.bend
     _, locals_, slots = carries.shape
     shared, local = np.zeros((len(bins), size)), np.zeros((len(bins), locals_))
@@ -162,14 +162,12 @@ def cell_forces(tables: Fields, point: Point, slopes: Slopes) -> tuple[Array, Ar
 def own_curvature(tables: Fields, point: Point, slopes: Slopes) -> Array:
     curvature, bend, links = np.zeros(tables.n_shared), point.bend, slopes.links
     on_shapes, on_rows = cell_forces(tables, point, slopes)
-    starts, parameter = tables.cell_starts, tables.shape_parameter
-    asymmetry = tables.shape_asymmetry
-    for cell in range(len(on_shapes)):
-        force = on_shapes[cell]
-        for i in range(starts[cell], starts[cell + 1]):
-            curvature[parameter[i]] += force * asymmetry[i]
+    starts, cells, _, asymmetry = tables.parameter_shapes
     for i in range(len(curvature)):
-        curvature[i] *= bend[2, i]
+        total = 0.0
+        for link in range(starts[i], starts[i + 1]):
+            total += on_shapes[cells[link]] * asymmetry[link]
+        curvature[i] = total * bend[2, i]
     starts, parameter = tables.row_starts, tables.link_parameter
     for row in range(len(on_rows)):
         force = on_rows[row]

@@ -76,8 +76,8 @@ def _answers_to_rates(jacobian: Array, weight: Array, inverse: Array, root: Arra
 @helper
 def _row_sums(tables: Fields, scale: Array, yields: Array, weights: Array) -> tuple[Array, Array]:
     """With a weight per bin: each row's yield, and its S and A by (row, parameter)."""
-    starts, parameter, bin_rows = tables.cell_starts, tables.shape_parameter, tables.bin_rows
-    slope, asymmetry, (bins, slots) = tables.shape_slope, tables.shape_asymmetry, scale.shape
+    starts, parameter, slope, asymmetry = tables.cell_shapes
+    (bins, slots), bin_rows = scale.shape, tables.bin_rows
     totals = np.zeros(len(tables.row_starts) - 1)
     shapes = np.zeros((len(totals), tables.n_shared, 2))
     for b in range(bins):

@@ -59,8 +59,7 @@ def _factors_times_partners(tables: Fields, point: Point, slopes: Slopes) -> Arr
     """The part of Σ force·∇²ν in which a row's factor multiplies its other factors and shapes."""
     (bins, slots), size, links = tables.nominal.shape, tables.n_shared, slopes.links
     row_starts, link_parameter, bin_rows = tables.row_starts, tables.link_parameter, tables.bin_rows
-    cell_starts, parameter = tables.cell_starts, tables.shape_parameter
-    slope, asymmetry, bend = tables.shape_slope, tables.shape_asymmetry, point.bend
+    (cell_starts, parameter, slope, asymmetry), bend = tables.cell_shapes, point.bend
     on_shapes, on_rows = cell_forces(tables, point, slopes)
     partners, factors = np.zeros((len(on_rows), size)), np.zeros((len(on_rows), size))
     for b in range(bins):

@@ -118,22 +118,23 @@ def is_deficit(floors: Floors, x: Array) -> bool:
 @twin_of(core.evaluate)
 def evaluate(tables: Fields, x: Array) -> Point:
     nominal, carries, bin_rows = tables.nominal, tables.carries, tables.bin_rows
-    starts, parameter = tables.cell_starts, tables.shape_parameter
-    slope, asymmetry = tables.shape_slope, tables.shape_asymmetry
+    starts, cells, slope, asymmetry = tables.parameter_shapes
     (bins, locals_, slots), size = carries.shape, tables.n_shared
     bend, at_links = bends(tables, x), _at_links(tables, x)
     rows = _row_factors(tables, at_links, bend)
 
-    scale, yields = np.empty(bins * slots), np.empty(bins * slots)
+    scale, yields = np.empty(bins * slots), np.zeros(bins * slots)
+    for i in range(size):
+        alpha, bent = x[i], bend[0, i]
+        for link in range(starts[i], starts[i + 1]):
+            yields[cells[link]] += slope[link] * alpha + asymmetry[link] * bent
     for b in range(bins):
         for slot in range(slots):
-            cell, shift, factor = b * slots + slot, 0.0, rows[bin_rows[b] + slot]
-            for i in range(starts[cell], starts[cell + 1]):
-                shift += slope[i] * x[parameter[i]] + asymmetry[i] * bend[0, parameter[i]]
+            cell, factor = b * slots + slot, rows[bin_rows[b] + slot]
             for g in range(locals_):
                 if carries[b, g, slot]:
                     factor *= nonzero(x[size + b * locals_ + g])
-            scale[cell], yields[cell] = factor, (nominal[b, slot] + shift) * factor
+            scale[cell], yields[cell] = factor, (nominal[b, slot] + yields[cell]) * factor
 
     rates, levels = sum_above_floors(tables.floors, x, yields, bins)
     return Point(x, rates, levels, scale, yields, bend, at_links)

@@ -52,7 +52,7 @@ def _survey(tables: Fields, clips: Floors, x: Array) -> tuple[Array, Array, Arra
 def _yields(tables: Fields, points: Array) -> Array:
     """By (point, cell), before any floor."""
     nominal, carries, bin_rows = tables.nominal, tables.carries, tables.bin_rows
-    starts, parameter = tables.cell_starts, tables.shape_parameter
+    starts, parameter, slopes, asymmetries = tables.cell_shapes
     (bins, locals_, slots), size = carries.shape, tables.n_shared
     yields, width = np.empty((len(points), bins * slots)), -(-len(points) // _VECTOR) * _VECTOR
     if not width:
@@ -66,7 +66,6 @@ def _yields(tables: Fields, points: Array) -> Array:
             bend[i, at] = bent[0, i]
 
     rows, total = _row_factors(tables, x, bend), np.empty(width)
-    slopes, asymmetries = tables.shape_slope, tables.shape_asymmetry
     for cell in range(bins * slots):
         b, slot = divmod(cell, slots)
         total.fill(nominal[b, slot])

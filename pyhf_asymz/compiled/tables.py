@@ -14,8 +14,17 @@ from pyhf_asymz.likelihood.floors import Floors
 BENDS = ("code4p", "heaviside", "arctan", "tanh", "erf", "sigmoid")
 
 
+class Shapes(NamedTuple):
+    """The histosys links, grouped by cell or by parameter. `partner` is the other of the two."""
+
+    starts: Array
+    partner: Array
+    slope: Array
+    asymmetry: Array
+
+
 class Fields(NamedTuple):
-    """Links of row r are those from `row_starts[r]` to `row_starts[r + 1]`; likewise for cells.
+    """Links of row r are those from `row_starts[r]` to `row_starts[r + 1]`.
 
     A column of `factors` describes a link's factor. It is a polynomial in the parameter (rows 0
     to 6) up to a limit (7), and beyond that an exponential with a rate above and below 0 (8, 9),
@@ -30,10 +39,8 @@ class Fields(NamedTuple):
     link_parameter: Array
     factors: Array
     has_bent_factors: bool
-    cell_starts: Array
-    shape_parameter: Array
-    shape_slope: Array
-    shape_asymmetry: Array
+    cell_shapes: Shapes
+    parameter_shapes: Shapes
     bend_code: int
     kappa: float
     gaussian_weight: Array
@@ -89,11 +96,23 @@ def _grouped(groups: Array, count: int) -> tuple[Array, Array]:
     return order, starts[:-1]
 
 
+@entry_point
+def _shapes(groups: Array, count: int, partner: Array, slope: Array, asymmetry: Array) -> Shapes:
+    order, starts = _grouped(groups, count)
+    shapes = Shapes(
+        starts, np.empty(len(order), np.uint32), np.empty(len(order)), np.empty(len(order))
+    )
+    for at, link in enumerate(order):
+        shapes.partner[at], shapes.slope[at] = partner[link], slope[link]
+        shapes.asymmetry[at] = asymmetry[link]
+    return shapes
+
+
 def _fields(likelihood: Likelihood) -> Fields:
     layout, constraints, floors = likelihood.layout, likelihood.constraints, likelihood.floors
     links, shapes, response = layout.row_links, layout.shape_links, layout.response
     by_row, row_starts = _grouped(links.target, layout.n_rows)
-    by_cell, cell_starts = _grouped(shapes.target, layout.nominal.size)
+    parameter = shapes.parameter + layout.shaping.start
     factors = _factor_table(likelihood).take(by_row, 1)
     # Unsigned indices spare the loops a test for negative ones.
     return Fields(
@@ -105,10 +124,8 @@ def _fields(likelihood: Likelihood) -> Fields:
         links.parameter[by_row].astype(np.uint32),
         factors,
         not response.exponential,
-        cell_starts,
-        (shapes.parameter[by_cell] + layout.shaping.start).astype(np.uint32),
-        shapes.data[0][by_cell],
-        shapes.data[1][by_cell],
+        _shapes(shapes.target, layout.nominal.size, parameter, *shapes.data),
+        _shapes(parameter, layout.n_shared, shapes.target, *shapes.data),
         BENDS.index(response.histosys.replace("code0", "heaviside")),
         float(response.kappa),
         constraints.weight,
