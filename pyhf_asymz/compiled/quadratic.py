@@ -19,7 +19,7 @@ from pyhf_asymz.compiled.linear import (
 )
 from pyhf_asymz.compiled.rates import Point
 from pyhf_asymz.compiled.tables import Fields
-from pyhf_asymz.compiled.twins import helper, record, twin_of
+from pyhf_asymz.compiled.twins import borrowed, helper, record, twin_of
 from pyhf_asymz.likelihood.derivatives import from_bins, own_curvature, rate_change
 from pyhf_asymz.likelihood.hessian import Hessian, hessian
 from pyhf_asymz.minimiser import quadratic as original
@@ -49,7 +49,7 @@ class Factors(NamedTuple):
     root: Array
     shift: float
     weight: Array  # Gauss-Newton's
-    local_roots: Array  # Newton's
+    local_inverses: Array  # Newton's
     link: Array  # Newton's
 
 
@@ -196,29 +196,43 @@ def factorise_cheaply(slopes: Slopes, diagonal: Array, free: Array) -> Factors:
 @helper
 def _factorise_exact(model: Model, free: Array) -> Factors:
     shared, cross, local = model.hessian
-    size, (bins, locals_, _), shift = len(shared), local.shape, 0.0
-    local_roots, link, column = local.copy(), cross.copy(), np.empty(locals_)
-    for b in range(bins if locals_ else 0):
-        first, block, root = size + b * locals_, local[b].copy(), local_roots[b]
-        hold(block, free[first:])
-        shift = max(shift, shifted_root(block, model.diagonal[first:], root))
-        # The inverse of the block, one column at a time, times its rows of `cross`.
-        for g in range(locals_):
-            for h in range(locals_):
-                column[h] = (h == g) * free[first + g]
-            substitute(root, column)
+    size, locals_, link = len(shared), local.shape[1], np.zeros(cross.shape)
+    local_inverses, shift = _inverted(local, free[size:], model.diagonal[size:])
+    for at in range(len(link)):
+        b, g = divmod(at, locals_)
+        for h in range(locals_):
+            entry = local_inverses[b, g, h]
             for i in range(size):
-                link[b * locals_ + g, i] = 0.0
-            for h in range(locals_):
-                for i in range(size):
-                    link[b * locals_ + g, i] += column[h] * cross[b * locals_ + h, i]
+                link[at, i] += entry * cross[b * locals_ + h, i]
     matrix, root, inverse = shared.copy(), np.empty((size, size)), np.empty(len(free))
     add_gram(matrix, -1.0, cross, link)
     hold(matrix, free)
     shift = max(shift, shifted_root(matrix, model.diagonal, root))
     for i in range(len(free)):
         inverse[i] = free[i]
-    return Factors(inverse, root, shift, column, local_roots, link)
+    return Factors(inverse, root, shift, np.empty(0), local_inverses, link)
+
+
+@helper
+def _inverted(blocks: Array, free: Array, metric: Array) -> tuple[Array, float]:
+    """Each bin's block inverted over its free parameters, and the most that any was shifted."""
+    (bins, locals_, _), inverses, shift = blocks.shape, np.zeros(blocks.shape), 0.0
+    root, column = np.empty((locals_, locals_)), np.empty(locals_)
+    for b in range(bins if locals_ else 0):
+        first = b * locals_
+        if locals_ == 1 and blocks[b, 0, 0] > 0:  # By far the commonest case.
+            inverses[b, 0, 0] = free[first] / blocks[b, 0, 0]
+            continue
+        block = borrowed(blocks)[b].copy()
+        hold(block, borrowed(free)[first:])
+        shift = max(shift, shifted_root(block, borrowed(metric)[first:], borrowed(root)))
+        for g in range(locals_):
+            for h in range(locals_):
+                column[h] = (h == g) * free[first + g]
+            substitute(root, column)
+            for h in range(locals_):
+                inverses[b, g, h] = column[h]
+    return inverses, shift
 
 
 @twin_of(original.answer)
@@ -265,16 +279,20 @@ def answer_cheaply(slopes: Slopes, factors: Factors, force: Array) -> Array:
 
 @helper
 def _answer_exactly(factors: Factors, force: Array) -> Array:
-    size, (bins, locals_, _) = len(factors.root), factors.local_roots.shape
-    result, relief = np.empty(len(force)), combine(force[size:], factors.link)
-    for i in range(len(force)):
-        result[i] = (force[i] - (relief[i] if i < size else 0.0)) * factors.inverse[i]
+    size, inverses, free = len(factors.root), factors.local_inverses, factors.inverse
+    result, relief, locals_ = (
+        np.empty(len(force)),
+        combine(force[size:], factors.link),
+        inverses.shape[1],
+    )
+    for i in range(size):
+        result[i] = (force[i] - relief[i]) * free[i]
     substitute(factors.root, result)
-    for b in range(bins if locals_ else 0):
-        substitute(factors.local_roots[b], result[size + b * locals_ :])
     follow = project(factors.link, result)
     for at in range(len(follow)):
-        result[size + at] -= follow[at]
+        (b, g), result[size + at] = divmod(at, locals_), -follow[at]
+        for h in range(locals_):
+            result[size + at] += inverses[b, g, h] * force[size + b * locals_ + h]
     return result
 
 
