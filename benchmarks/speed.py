@@ -6,42 +6,21 @@ FOLDER holds the public workspaces. Set PYHF_ASYMZ_KERNELS=numpy for the figures
 """
 
 import argparse
-import gzip
 import json
 import subprocess
 import sys
 from functools import partial
 from pathlib import Path
 
-import jsonpatch
 import nextstat
 import numpy as np
+from corpus import ROUGH, patched
 from timing import nextstat_model, nextstat_truth, nextstat_z0, side_by_side
 
 import pyhf_asymz as az
 
-ROUGH = {
-    "stau DS_200_1": (
-        "atlas-staus-combined/bkgonly.json",
-        "atlas-staus-combined/patch.DS_200_1_Staus.json",
-    ),
-    "ttz": ("combine-ttz-roundtrip/workspace.json.gz",),
-    "sleptons": (
-        "atlas-compressed-sleptons/bkgonly.json.gz",
-        "atlas-compressed-sleptons/invented-signal.json",
-    ),
-    "1Lbb 700_0": ("atlas-1lbb/bkgonly.json.gz", "atlas-1lbb/patch.C1N2_Wh_hbb_700_0.json.gz"),
-}
 COMMAND = Path(sys.executable).with_name("pyhf-asymz")
 run = partial(subprocess.run, check=True, capture_output=True)
-
-
-def patched(folder, files):
-    raws = [(folder / name).read_bytes() for name in files]
-    document, *patches = (json.loads(gzip.decompress(r) if r[0] == 0x1F else r) for r in raws)
-    for patch in patches:
-        document = jsonpatch.apply_patch(document, patch)
-    return document
 
 
 def peer(document):

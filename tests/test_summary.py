@@ -25,6 +25,7 @@ from references import SMALL, codes, pyhf_model, pyhf_z0, tight_fit
 
 import pyhf_asymz as az
 from pyhf_asymz.questions import curves
+from pyhf_asymz.questions.roots import Root
 
 pytestmark = pytest.mark.usefixtures("kernels")
 K = normfactor("k")
@@ -256,7 +257,7 @@ def test_signal_over_no_background_is_a_signal_region():
 @pytest.mark.parametrize("above", [0, 2])
 def test_a_root_takes_few_fits_even_at_a_jump(above):
     known = {1.0: 1.0}
-    ends = curves._root(3.5, lambda x: x + above * (x > 2.2), known)
+    ends = Root(3.5, lambda x: x + above * (x > 2.2), known).find()
     assert ends == approx([2.2, 2.2], rel=0.01) if above else ends == approx([3.5])
     assert len(known) < 16
 

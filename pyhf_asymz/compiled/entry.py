@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import logging
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numba.core import event
 
 from pyhf_asymz.arrays import Array
-
-# Importing these registers their twins.
-from pyhf_asymz.compiled import batch, derivatives, estimates, hessian, quadratic, room  # noqa: F401
-from pyhf_asymz.compiled import corners as corner_twins  # noqa: F401
-from pyhf_asymz.compiled import valleys as valley_twins  # noqa: F401
-from pyhf_asymz.compiled.survey import survey  # noqa: F401
+from pyhf_asymz.compiled import estimates
+from pyhf_asymz.compiled.survey import survey
 from pyhf_asymz.compiled.tables import Fields, plain, tables_of
 from pyhf_asymz.compiled.twins import (
     borrowed,
@@ -27,6 +24,12 @@ from pyhf_asymz.compiled.twins import (
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser import corners, kinks, line_search, newton, steps, termination
 from pyhf_asymz.minimiser.state import Goal, Local, Memory, Problem, Room, State, Step, Trial
+
+__all__ = ["IS_KEPT", "descend", "estimates", "survey"]
+
+# Importing a module registers its twins.
+for name in ("batch", "corners", "derivatives", "factors", "hessian", "rates", "room", "valleys"):
+    import_module(f"{__package__}.{name}")
 
 # Compiled code is deaf to Ctrl-C, so it gets work in pieces of about this many array elements.
 _PIECE = 4_000_000

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.compiled.factors import answer_cheaply, factorise_cheaply
 from pyhf_asymz.compiled.linear import substitute
-from pyhf_asymz.compiled.quadratic import answer_cheaply, factorise_cheaply, scales, softened
+from pyhf_asymz.compiled.quadratic import scales, softened
 from pyhf_asymz.compiled.rates import bends, link_factor
 from pyhf_asymz.compiled.tables import Fields, plain, tables_of
 from pyhf_asymz.compiled.twins import entry_point, helper

@@ -10,15 +10,12 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import FitError
+from pyhf_asymz.questions.roots import Root
 from pyhf_asymz.questions.significance.baseline import Baseline
 from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expectation
 
 GOALS = (3, 5)
-LARGEST_FACTOR = 1e8
 _FOLLOWING_ROUNDS, _HINTS = 4, 2
-_MOST_STEPS = 40
-# In ln factor. A bracket so narrow, whose ends have stopped nearing the goal, holds a jump.
-_NARROW = 0.01
 
 
 class Curve:
@@ -56,70 +53,28 @@ class Curve:
             self.at(1.0)
         for attempt in range(_FOLLOWING_ROUNDS + 1):
             z0_at = partial(self._z0, search=attempt == _FOLLOWING_ROUNDS)
-            known = dict(self.searched)
+            root = Root(goal, z0_at, dict(self.searched))
             # A lower minimum would only fall shorter of the goal.
-            if not (ends := _root(goal, z0_at, known)):
+            if not (ends := root.find()):
                 return None
-            found = [self._z0(end, search=True) for end in ends]
-            for end, z0 in zip(ends, found, strict=True):
-                if math.isclose(z0, goal, rel_tol=1e-7):
-                    return end
-            changes = (abs(z0 - known[end]) for end, z0 in zip(ends, found, strict=True))
-            if len(ends) > 1 and max(changes) <= MATTERS:
+            found = {end: self._z0(end, search=True) for end in ends}
+            is_met = any(math.isclose(z0, goal, rel_tol=1e-7) for z0 in found.values())
+            agrees = all(abs(z0 - root.known[end]) <= MATTERS for end, z0 in found.items())
+            if is_met or (len(ends) > 1 and agrees):
                 break
             self._fits = {done: fit for done, fit in self._fits.items() if done in self.searched}
-        miss, nearest = min((abs(z0 - goal), end) for end, z0 in zip(ends, found, strict=True))
-        if miss > MATTERS:
-            raise FitError(
-                f"Z0 jumps from {found[0]:.3g} to {found[-1]:.3g} near {nearest:.3g}, where a fit "
-                "changes to another minimum."
-            )
-        return nearest
+        return _nearest(goal, found)
 
     def _z0(self, factor: float, search: bool) -> float:
         return self.at(factor, search).chosen.z0
 
 
-def _root(goal: float, z0_at: Callable[[float], float], known: dict[float, float]) -> list[float]:
-    """The root, or else the two ends of a bracket that holds a jump or has stalled; empty if none.
-
-    Each Z0 costs a fit, so take secants of ln Z0 against ln factor, a nearly straight line.
-    """
-
-    def miss(factor: float) -> float:
-        if factor not in known:
-            known[factor] = z0_at(factor)
-        return math.log(max(known[factor], 1e-12) / goal)
-
-    def bracket() -> tuple[float, float]:
-        high = min((factor for factor in known if known[factor] >= goal), default=math.inf)
-        return max((factor for factor in known if factor < high), default=0.0), high
-
-    low, high = bracket()
-    while high == math.inf or low == 0:
-        if low >= LARGEST_FACTOR or high <= 1 / LARGEST_FACTOR**2:
-            return []
-        # Z0 grows as √factor or so; overshoot that a little, and more if it has failed before.
-        near = low or high
-        jump = min(2.2 * abs(miss(near)) + 0.05 * len(known) ** 2, math.log(100))
-        miss(min(near * math.exp(jump if low else -jump), LARGEST_FACTOR))
-        low, high = bracket()
-
-    older, newer = low, high
-    misses: list[float] = []
-    for _ in range(_MOST_STEPS):
-        if abs(miss(newer)) < 1e-9:
-            return [newer]
-        misses.append(min(abs(miss(low)), abs(miss(high))))
-        stalled = len(misses) > 3 and misses[-1] > misses[-4] / 2
-        width = math.log(high / low)
-        # From 0, where a free factor absorbs the signal up to its bound, the rise is only steep.
-        level = stalled and misses[-1] > 0.9 * misses[-4] and known[low] > MATTERS
-        if (level and width < _NARROW) or width < 1e-12:
-            break
-        slope = (miss(newer) - miss(older)) / math.log(newer / older)
-        position = math.log(newer) - miss(newer) / slope if slope > 0 else math.inf
-        inside = math.log(low) < position < math.log(high) and not stalled
-        older, newer = newer, math.exp(position) if inside else math.sqrt(low * high)
-        low, high = (newer, high) if miss(newer) < 0 else (low, newer)
-    return [low, high]
+def _nearest(goal: float, found: dict[float, float]) -> float:
+    """The factor whose Z0 is as good as the goal."""
+    nearest, z0 = min(found, key=lambda factor: abs(found[factor] - goal)), [*found.values()]
+    if abs(found[nearest] - goal) > MATTERS:
+        raise FitError(
+            f"Z0 jumps from {z0[0]:.3g} to {z0[-1]:.3g} near {nearest:.3g}, where a fit "
+            "changes to another minimum."
+        )
+    return nearest

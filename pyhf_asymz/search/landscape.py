@@ -23,7 +23,7 @@ _SAME_PLACE, _HEADING_BACK = 0.1, 0.2
 _MARGIN = 0.5
 # In σ. Negative rates can pay for any pull, so that the lowest value limits none.
 _REACH_WITH_REWARDS = 4.0
-# If a sample can grow by more than e to this power within 1σ, those distances shrink to match.
+# If a sample can grow by more than e to this power within 1σ, minima can lie closer together.
 _STEEP = 5.0
 # A start with this many times the lowest value goes a share of the way there, up to so many times.
 _WILD, _PULL, _TAMINGS = 1e6, 0.3, 8
@@ -43,7 +43,7 @@ class Minima(NamedTuple):
 class Landscape:
     """`x` and `value` are the minima, lowest first. Values are right to `precision`.
 
-    `grain` is below 1 where minima can lie closer together than usual.
+    `grain` scales the distances at which points count as one. It is 1 unless a sample is steep.
     """
 
     def __init__(
@@ -135,9 +135,8 @@ class Landscape:
         wild = np.arange(len(starts))
         for _ in range(_TAMINGS if self.grain < 1 else 0):
             values = self.likelihood.value(starts[wild], self.data)
-            if not (
-                wild := wild[(values > _WILD * (1 + abs(self.value[0]))) & (values < np.inf)]
-            ).size:
+            wild = wild[(values > _WILD * (1 + abs(self.value[0]))) & (values < np.inf)]
+            if not wild.size:
                 break
             starts[wild] += _PULL * (self.x[0] - starts[wild])
         return starts

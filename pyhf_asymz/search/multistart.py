@@ -14,27 +14,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, indices
+from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import ON_FLOOR, Data, Likelihood
 from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.minimiser.fit import Bounds, Fits, minimise
 from pyhf_asymz.minimiser.threads import one_thread
-from pyhf_asymz.search.floor_moves import has_decisive_floors, hides_what_is_wanted
+from pyhf_asymz.search.floor_moves import has_decisive_floors
 from pyhf_asymz.search.landscape import Landscape, Minima
 from pyhf_asymz.search.moves import (
     inflations,
-    is_clearly_lowest,
     promising_moves,
-    sample_moves,
     wide_moves,
 )
-from pyhf_asymz.search.neighbourhood import Neighbourhood
 from pyhf_asymz.search.profiles import along_free_factors
+from pyhf_asymz.search.roughness import CONVEX_ENOUGH, soft_moves
 from pyhf_asymz.search.starts import (
     across_the_box,
     combined,
     crossovers,
-    reaches_the_walls,
     scattered,
 )
 
@@ -50,15 +47,10 @@ _USUAL, _THOROUGH = _Effort(16, 24, 3, 4), _Effort(64, 256, 8, 6)
 GUIDED = "guided"
 """The search for a variant of a problem that has had the full one, whose minima are the hints."""
 
-# A move of less curvature than the first shows rough terrain, and from the second on it gets no
-# restart. docs/search.md has the evidence.
-_ROUGH, _CONVEX_ENOUGH = 0.3, 0.6
 _MOST_ROUNDS = 30
 # A small model with floors has many small basins, and so has a box whose walls the fit has reached.
 # They get this many times the scattered starts.
 _MORE_IF_INTRICATE = 4
-# A sample has been suppressed if the fit leaves less than this share of it.
-_SUPPRESSED = 0.25
 # In q0: a smaller difference changes neither a result nor where a start leads.
 _NEGLIGIBLE = 0.01
 
@@ -136,7 +128,7 @@ def without_floors(
 def _is_smooth(known: Landscape, effort: _Effort) -> bool:
     """Whether every move from the minimum curves upwards, or at least leads back to it."""
     around = known.around(known.x[0])
-    if (starts := _soft_moves(known, around, effort)) is None:
+    if (starts := soft_moves(known, around, effort.restarts)) is None:
         return False
     profiled = along_free_factors(around, known.start[None], around.is_small)
     known.restart(np.concatenate([starts, profiled]), effort.frontier)
@@ -146,42 +138,11 @@ def _is_smooth(known: Landscape, effort: _Effort) -> bool:
 def _is_confirmed(known: Landscape, effort: _Effort) -> bool:
     """Whether no soft move leads lower. In rough terrain, those from the start count too."""
     lowest, around = known.value[0], known.around(known.x[0])
-    if (starts := _soft_moves(known, around, effort)) is None:
+    if (starts := soft_moves(known, around, effort.restarts)) is None:
         origins = around, known.around(known.start)
-        starts = np.vstack([promising_moves(o, _CONVEX_ENOUGH, effort.restarts).x for o in origins])
+        starts = np.vstack([promising_moves(o, CONVEX_ENOUGH, effort.restarts).x for o in origins])
     known.restart(starts, effort.frontier)
     return bool(known.value[0] > lowest - _NEGLIGIBLE)
-
-
-def _soft_moves(known: Landscape, around: Neighbourhood, effort: _Effort) -> Array | None:
-    """The starts that the minimum's surroundings call for, or None if the terrain looks rough."""
-    if (
-        len(known.value) > 1
-        or known.grain < 1
-        or hides_what_is_wanted(around)
-        or has_decisive_floors(around)
-        or _starts_switched_off(known)
-        or reaches_the_walls(known.likelihood, around.x, known.bounds)
-    ):
-        return None
-    if is_clearly_lowest(around):
-        return known.x[:0]
-    before, after = known.likelihood.survey(np.array([known.start, around.x])).row_yields
-    found = [promising_moves(around, _CONVEX_ENOUGH, effort.restarts)]
-    # A sample that the fit has all but removed shows from the start only what it could do.
-    if np.count_nonzero(suppressed := (after < _SUPPRESSED * before) & (before > 0)):
-        origin = known.around(known.start)
-        found.append(sample_moves(origin, suppressed, _CONVEX_ENOUGH, effort.restarts))
-    if any(moves.curvature.min(initial=1) < _ROUGH for moves in found):
-        return None
-    return np.concatenate([moves.x for moves in found])
-
-
-def _starts_switched_off(known: Landscape) -> bool:
-    """Whether a free background starts at 0, where no force shows what its systematics can do."""
-    likelihood, (lower, upper) = known.likelihood, known.bounds
-    off = likelihood.constraints.is_free_factor & (known.start == 0) & (lower < upper)
-    return any(at != likelihood.poi for at in indices(off).tolist())
 
 
 def _across_the_box(known: Landscape, effort: _Effort) -> Array:

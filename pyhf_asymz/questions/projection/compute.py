@@ -12,9 +12,10 @@ import numpy as np
 
 from pyhf_asymz.errors import InputError, Notice
 from pyhf_asymz.jobs.progress import stage
-from pyhf_asymz.questions.curves import GOALS, LARGEST_FACTOR, Curve
+from pyhf_asymz.questions.curves import GOALS, Curve
 from pyhf_asymz.questions.keywords import with_model_options
 from pyhf_asymz.questions.projection.result import Projection, ProjectionPoint
+from pyhf_asymz.questions.roots import LARGEST_FACTOR
 from pyhf_asymz.questions.significance.baseline import Baseline, baseline
 from pyhf_asymz.questions.significance.null_fit import fit_null
 from pyhf_asymz.settings import (

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.errors import InputError, Notice, listing
+from pyhf_asymz.errors import AsymzError, InputError, Notice, listing
 from pyhf_asymz.jobs.progress import stage
 from pyhf_asymz.questions.curves import GOALS, Curve
 from pyhf_asymz.questions.keywords import with_model_options
@@ -21,7 +21,7 @@ from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expec
 from pyhf_asymz.questions.significance.normal import significance_fields
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.summary.channels import channel_shares
-from pyhf_asymz.questions.summary.refits import Failures, z0_with_fixed
+from pyhf_asymz.questions.summary.refits import z0_with_fixed
 from pyhf_asymz.questions.summary.result import Summary, SystematicImpact
 from pyhf_asymz.settings import (
     Asimov,
@@ -137,7 +137,7 @@ def _systematics(base: Baseline, constrained: Array, groups: Mapping[str, Any]) 
     return choices
 
 
-def _failure_notices(failures: Failures, names: list[str]) -> list[Notice]:
+def _failure_notices(failures: Mapping[int, AsymzError], names: list[str]) -> list[Notice]:
     """One warning for all, since a single bin is usually behind them."""
     if not failures:
         return []

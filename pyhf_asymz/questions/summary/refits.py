@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
-from pyhf_asymz.arrays import Array, marked
+from pyhf_asymz.arrays import Array, copies, indices, marked
 from pyhf_asymz.errors import AsymzError
 from pyhf_asymz.minimiser.fit import minimise
 from pyhf_asymz.questions.significance.baseline import Baseline
@@ -17,23 +21,29 @@ _MINIMA_AS_STARTS = 6
 _PIECE = 1_000_000
 
 
-Failures = dict[int, AsymzError]
-"""Why there is no Z0, by the index of the choice."""
+class Refits(NamedTuple):
+    """A value for each choice. It is NaN where a fit failed, and `failures` then says why."""
+
+    values: Array
+    failures: dict[int, AsymzError]
+
+    def fail(self, choice: int, error: AsymzError) -> None:
+        self.values[choice], self.failures[choice] = np.nan, error
 
 
-def z0_with_fixed(base: Baseline, choices: list[Array]) -> tuple[Array, Failures]:
-    """Each choice lists some of the model's parameters. Z0 is NaN where its fit failed."""
-    floored, search = base.expected.floored, base.variant_search
-    if floored is None or floored.fit.q0 == base.fit.q0:
-        return _z0_with_fixed((floored or base.expected.chosen).fit, choices, search)
-    z0, failures = _z0_with_fixed(floored.fit, choices, search)
-    plain, _ = _z0_with_fixed(base.fit, choices, "off")
-    return np.where(np.abs(plain - z0) <= MATTERS, plain, z0), failures
+def z0_with_fixed(base: Baseline, choices: list[Array]) -> Refits:
+    """Each choice lists some of the model's parameters."""
+    searched = (base.expected.floored or base.expected.chosen).fit
+    q0, failures = _q0_with_fixed(searched, choices, base.variant_search)
+    z0 = np.sqrt(np.maximum(q0, 0))
+    if searched.q0 != base.fit.q0:
+        plain = np.sqrt(np.maximum(_q0_with_fixed(base.fit, choices, "off").values, 0))
+        z0 = np.where(np.abs(plain - z0) <= MATTERS, plain, z0)
+    return Refits(z0, failures)
 
 
-def _z0_with_fixed(fit: NullFit, choices: list[Array], search: str) -> tuple[Array, Failures]:
-    size, q0 = len(fit.truth), np.full(len(choices), fit.q0)
-    failures: Failures = {}
+def _q0_with_fixed(fit: NullFit, choices: list[Array], search: str) -> Refits:
+    size, q0 = len(fit.truth), Refits(np.full(len(choices), fit.q0), {})
     parts = [each for each in fit.parts if each.part.members.size]
     if fit.free or any(each.part.likelihood.constraints.tie is not None for each in parts):
         # Fixing is then more than a bound in one fit, so the model is rebuilt.
@@ -41,57 +51,56 @@ def _z0_with_fixed(fit: NullFit, choices: list[Array], search: str) -> tuple[Arr
         for index, choice in enumerate(choices):
             model = fit.model.fixing(marked(choice, size), fit.truth)
             try:
-                q0[index] = fit_null(model, fit.truth, search, hints).q0
+                q0.values[index] = fit_null(model, fit.truth, search, hints).q0
             except AsymzError as error:
-                q0[index], failures[index] = np.nan, error
-        return np.sqrt(np.maximum(q0, 0)), failures
+                q0.fail(index, error)
+        return q0
 
-    owner, touching = np.full(size, -1), [[] for _ in range(len(parts) + 1)]  # type: ignore[var-annotated]
-    for index, each in enumerate(parts):
-        owner[each.part.members] = index
+    for each, piece in _pieces(parts, choices, size):
+        places = each.part.likelihood.layout.index
+        held = np.array([marked(choices[index], size + 1)[places] for index in piece])
+        values, failures = _refit_part(fit, each, held, search)
+        q0.values[piece] += values - each.q0
+        q0.failures.update({piece[at]: error for at, error in failures.items()})
+    return q0
+
+
+def _pieces(
+    parts: list[PartFit], choices: list[Array], size: int
+) -> Iterator[tuple[PartFit, list[int]]]:
+    """Each part with the choices that touch it, a limited number at a time."""
+    owner, touching = np.full(size, -1), defaultdict(list)
+    for at, each in enumerate(parts):
+        owner[each.part.members] = at
     for index, choice in enumerate(choices):
-        for part in set(owner[choice].tolist()):
-            touching[part].append(index)
-
-    for each, touched in zip(parts, touching, strict=False):
+        for at in set(owner[choice].tolist()):
+            touching[at].append(index)
+    for at, each in enumerate(parts):
         count = max(1, _PIECE // len(each.part.members))
-        for piece in (touched[at : at + count] for at in range(0, len(touched), count)):
-            held = np.array(
-                [
-                    marked(choices[index], size + 1)[each.part.likelihood.layout.index]
-                    for index in piece
-                ]
-            )
-            values, failed = _refit_part(fit, each, held, search)
-            q0[piece] += values - each.q0
-            failures |= {piece[at]: error for at, error in failed.items()}
-    return np.sqrt(np.maximum(q0, 0)), failures
+        for first in range(0, len(touching[at]), count):
+            yield each, touching[at][first : first + count]
 
 
-def _refit_part(
-    fit: NullFit, part_fit: PartFit, held: Array, search: str
-) -> tuple[Array, Failures]:
+def _refit_part(fit: NullFit, part_fit: PartFit, held: Array, search: str) -> Refits:
     likelihood, data = fit.model.likelihood_of(part_fit.part), fit.data(part_fit.part)
     truth, everyone = data.centres[0], np.arange(len(held))
     lower = np.where(held, truth, likelihood.constraints.lower)
     upper = np.where(held, truth, likelihood.constraints.upper)
-    fits = minimise(likelihood, data, np.tile(part_fit.x, (len(held), 1)), (lower, upper))
-    for start in part_fit.minima.x[1:_MINIMA_AS_STARTS] if part_fit.minima else ():
-        fits.improve(
-            everyone, minimise(likelihood, data, np.tile(start, (len(held), 1)), (lower, upper))
-        )
+    others = part_fit.minima.x[1:_MINIMA_AS_STARTS] if part_fit.minima else ()
+    fits = minimise(likelihood, data, copies(part_fit.x, len(held)), (lower, upper))
+    for start in others:
+        fits.improve(everyone, minimise(likelihood, data, copies(start, len(held)), (lower, upper)))
 
     # The free fit is the true point here, so fixing cannot lower q0, and a refit that gains
     # little is at most that far off.
     gain = np.sqrt(np.maximum(fit.q0 + fits.value - part_fit.q0, 0)) - fit.z0
-    failures: Failures = {}
-    for at in np.flatnonzero(
-        ((gain > MATTERS) & (search != "off") & (not likelihood.is_convex)) | ~fits.converged
-    ):
+    doubtful = (gain > MATTERS) & (search != "off" and not likelihood.is_convex)
+    q0 = Refits(fits.value.copy(), {})
+    for at in indices(doubtful | ~fits.converged).tolist():
         name, bounds = "a μ = 0 fit with systematics fixed", (lower[at], upper[at])
         task = Task(name, fit.model, likelihood, data, search, bounds)
         try:
-            fits.value[at] = task.solve(truth[None], fits.at(slice(at, at + 1))).value[0]
+            q0.values[at] = task.solve(truth[None], fits.at(slice(at, at + 1))).value[0]
         except AsymzError as error:
-            fits.value[at], failures[int(at)] = np.nan, error
-    return fits.value, failures
+            q0.fail(at, error)
+    return q0

@@ -1,0 +1,188 @@
+"""The twins of the functions in `minimiser/quadratic.py` that solve a model."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.compiled.derivatives import Slopes
+from pyhf_asymz.compiled.linear import (
+    add_gram,
+    hold,
+    semidefinite_root,
+    set_row_products,
+    shifted_root,
+    substitute,
+)
+from pyhf_asymz.compiled.quadratic import Model
+from pyhf_asymz.compiled.tables import Fields
+from pyhf_asymz.compiled.twins import borrowed, helper, record, twin_of
+from pyhf_asymz.minimiser import quadratic as original
+from pyhf_asymz.minimiser.batch import combine, project
+
+
+@record
+class Factors(NamedTuple):
+    inverse: Array  # of Gauss-Newton's diagonal; 1 for Newton. It is 0 where not free.
+    root: Array
+    shift: float
+    weight: Array  # Gauss-Newton's
+    local_inverses: Array  # Newton's
+    link: Array  # Newton's
+
+
+@twin_of(original.factorise)
+def factorise(tables: Fields, slopes: Slopes, model: Model, free: Array) -> Factors:
+    if model.exact:
+        return _factorise_exact(model, free)
+    return factorise_cheaply(slopes, model.diagonal, free)
+
+
+@helper
+def factorise_cheaply(slopes: Slopes, diagonal: Array, free: Array) -> Factors:
+    jacobian, local, bare = slopes.jacobian, slopes.local_jacobian, slopes.weight
+    (bins, locals_), size = local.shape, jacobian.shape[1]
+    inverse, weight, scaled = np.empty(len(free)), np.empty(bins), np.empty((bins, size))
+    for i in range(len(free)):
+        inverse[i] = free[i] / diagonal[i]
+    for b in range(bins):
+        widening = 0.0
+        for g in range(locals_):
+            widening += inverse[size + b * locals_ + g] * local[b, g] * local[b, g]
+        weight[b] = bare[b] / (1 + bare[b] * widening)
+
+    matrix = np.zeros((min(bins, size), min(bins, size)))
+    if bins < size:
+        for b in range(bins):
+            for i in range(size):
+                scaled[b, i] = jacobian[b, i] * inverse[i]
+        set_row_products(matrix, jacobian, scaled)
+        for b in range(bins):
+            for other in range(b, bins):
+                matrix[b, other] *= math.sqrt(weight[b] * weight[other])
+            matrix[b, b] += 1
+    else:
+        for b in range(bins):
+            for i in range(size):
+                scaled[b, i] = jacobian[b, i] * weight[b]
+        add_gram(matrix, 1.0, jacobian, scaled)
+        for i in range(size):
+            matrix[i, i] += diagonal[i]
+        hold(matrix, free)
+    return Factors(inverse, semidefinite_root(matrix), 0.0, weight, np.empty((0, 0, 0)), scaled)
+
+
+@helper
+def _factorise_exact(model: Model, free: Array) -> Factors:
+    shared, cross, local = model.hessian
+    size, locals_, link = len(shared), local.shape[1], np.zeros(cross.shape)
+    local_inverses, shift = _inverted(local, free[size:], model.diagonal[size:])
+    for at in range(len(link)):
+        b, g = divmod(at, locals_)
+        for h in range(locals_):
+            entry = local_inverses[b, g, h]
+            for i in range(size):
+                link[at, i] += entry * cross[b * locals_ + h, i]
+    matrix, root, inverse = shared.copy(), np.empty((size, size)), np.empty(len(free))
+    add_gram(matrix, -1.0, cross, link)
+    hold(matrix, free)
+    shift = max(shift, shifted_root(matrix, model.diagonal, root))
+    for i in range(len(free)):
+        inverse[i] = free[i]
+    return Factors(inverse, root, shift, np.empty(0), local_inverses, link)
+
+
+@helper
+def _inverted(blocks: Array, free: Array, metric: Array) -> tuple[Array, float]:
+    """Each bin's block inverted over its free parameters, and the most that any was shifted."""
+    (bins, locals_, _), inverses, shift = blocks.shape, np.zeros(blocks.shape), 0.0
+    root, column = np.empty((locals_, locals_)), np.empty(locals_)
+    for b in range(bins if locals_ else 0):
+        first = b * locals_
+        if locals_ == 1 and blocks[b, 0, 0] > 0:  # By far the commonest case.
+            inverses[b, 0, 0] = free[first] / blocks[b, 0, 0]
+            continue
+        block = borrowed(blocks)[b].copy()
+        hold(block, borrowed(free)[first:])
+        shift = max(shift, shifted_root(block, borrowed(metric)[first:], borrowed(root)))
+        for g in range(locals_):
+            for h in range(locals_):
+                column[h] = (h == g) * free[first + g]
+            substitute(root, column)
+            for h in range(locals_):
+                inverses[b, g, h] = column[h]
+    return inverses, shift
+
+
+@twin_of(original.answer)
+def answer(tables: Fields, slopes: Slopes, model: Model, factors: Factors, force: Array) -> Array:
+    if model.exact:
+        return _answer_exactly(factors, force)
+    return answer_cheaply(slopes, factors, force)
+
+
+@helper
+def answer_cheaply(slopes: Slopes, factors: Factors, force: Array) -> Array:
+    jacobian, local, inverse = slopes.jacobian, slopes.local_jacobian, factors.inverse
+    (bins, locals_), size, weight = local.shape, jacobian.shape[1], factors.weight
+    shift = np.zeros(bins)
+    for b in range(bins):
+        for g in range(locals_):
+            at = size + b * locals_ + g
+            shift[b] += weight[b] * local[b, g] * inverse[at] * force[at]
+    result, relief = np.empty(len(force)), combine(shift, jacobian)
+    for i in range(size):
+        result[i] = (force[i] - relief[i]) * (inverse[i] if bins < size else inverse[i] > 0)
+
+    if bins < size:
+        reaction = project(jacobian, result)
+        for b in range(bins):
+            reaction[b] *= math.sqrt(weight[b])
+        substitute(factors.root, reaction)
+        for b in range(bins):
+            reaction[b] *= math.sqrt(weight[b])
+        relief = combine(reaction, jacobian)
+        for i in range(size):
+            result[i] -= inverse[i] * relief[i]
+    else:
+        substitute(factors.root, result)
+    change = project(jacobian, result)
+    for b in range(bins):
+        for g in range(locals_):
+            at = size + b * locals_ + g
+            result[at] = inverse[at] * (
+                force[at] - local[b, g] * (weight[b] * change[b] + shift[b])
+            )
+    return result
+
+
+@helper
+def _answer_exactly(factors: Factors, force: Array) -> Array:
+    size, inverses, free = len(factors.root), factors.local_inverses, factors.inverse
+    result, relief, locals_ = (
+        np.empty(len(force)),
+        combine(force[size:], factors.link),
+        inverses.shape[1],
+    )
+    for i in range(size):
+        result[i] = (force[i] - relief[i]) * free[i]
+    substitute(factors.root, result)
+    follow = project(factors.link, result)
+    for at in range(len(follow)):
+        (b, g), result[size + at] = divmod(at, locals_), -follow[at]
+        for h in range(locals_):
+            result[size + at] += inverses[b, g, h] * force[size + b * locals_ + h]
+    return result
+
+
+@twin_of(original.answers)
+def answers(tables: Fields, slopes: Slopes, model: Model, factors: Factors, forces: Array) -> Array:
+    result = np.empty(forces.shape)
+    for row in range(len(forces)):
+        solved = original.answer(tables, slopes, model, factors, forces[row])
+        for i in range(len(solved)):
+            result[row, i] = solved[i]
+    return result

@@ -1,0 +1,57 @@
+"""Whether a minimum lies in smooth terrain, where a few restarts are search enough."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array, indices
+from pyhf_asymz.search.floor_moves import has_decisive_floors, hides_what_is_wanted
+from pyhf_asymz.search.landscape import Landscape
+from pyhf_asymz.search.moves import (
+    is_clearly_lowest,
+    promising_moves,
+    sample_moves,
+)
+from pyhf_asymz.search.neighbourhood import Neighbourhood
+from pyhf_asymz.search.starts import (
+    reaches_the_walls,
+)
+
+CONVEX_ENOUGH = 0.6
+"""A move of at least this curvature gets no restart. docs/search.md has the evidence."""
+
+# A move of less curvature than this shows rough terrain.
+_ROUGH = 0.3
+# A sample has been suppressed if the fit leaves less than this share of it.
+_SUPPRESSED = 0.25
+
+
+def soft_moves(known: Landscape, around: Neighbourhood, most: int) -> Array | None:
+    """The starts that the minimum's surroundings call for, or None if the terrain looks rough."""
+    if (
+        len(known.value) > 1
+        or known.grain < 1
+        or hides_what_is_wanted(around)
+        or has_decisive_floors(around)
+        or _starts_switched_off(known)
+        or reaches_the_walls(known.likelihood, around.x, known.bounds)
+    ):
+        return None
+    if is_clearly_lowest(around):
+        return known.x[:0]
+    before, after = known.likelihood.survey(np.array([known.start, around.x])).row_yields
+    found = [promising_moves(around, CONVEX_ENOUGH, most)]
+    # A sample that the fit has all but removed shows from the start only what it could do.
+    if np.count_nonzero(suppressed := (after < _SUPPRESSED * before) & (before > 0)):
+        origin = known.around(known.start)
+        found.append(sample_moves(origin, suppressed, CONVEX_ENOUGH, most))
+    if any(moves.curvature.min(initial=1) < _ROUGH for moves in found):
+        return None
+    return np.concatenate([moves.x for moves in found])
+
+
+def _starts_switched_off(known: Landscape) -> bool:
+    """Whether a free background starts at 0, where no force shows what its systematics can do."""
+    likelihood, (lower, upper) = known.likelihood, known.bounds
+    off = likelihood.constraints.is_free_factor & (known.start == 0) & (lower < upper)
+    return any(at != likelihood.poi for at in indices(off).tolist())
