@@ -169,43 +169,56 @@ def _steepest_lines(
     rows: Array,
     sign: int,
 ) -> tuple[Array, Array, Array]:
-    c, starts, parameter, size = (
-        tables.factors,
-        tables.row_starts,
-        tables.link_parameter,
-        tables.n_shared,
-    )
-    worth, shapes = _row_sums(tables, scale, yields, weights)
+    size, (worth, shapes) = tables.n_shared, _row_sums(tables, scale, yields, weights)
     now, at_ends = bends(tables, x), bends(tables, np.full(size, 1.0))  # the bend is even
+    # By (end, parameter), for the way to α = -1 and to α = 1.
+    per_unit, steps, bent, log_ratios = np.empty((4, 2, size))
+    for end in range(2):
+        for i in range(size):
+            per_unit[end, i] = alpha[i] / max(abs(2 * end - 1 - x[i]), 0.5)
+            steps[end, i] = (2 * end - 1 - x[i]) * per_unit[end, i]
+            bent[end, i] = (at_ends[0, i] - now[0, i]) * per_unit[end, i]
+
     directions, shifts, logs = np.zeros((len(rows), size)), np.zeros(len(rows)), np.zeros(len(rows))
     for at, row in enumerate(rows):
-        log_ratios, length = np.zeros((2, size)), 0.0
-        for link in range(starts[row], starts[row + 1]):
-            i = parameter[link]
-            present = link_factor(c, link, x[i], now[0, i])
-            inverse = 1 / present if present != 0 else 0.0
-            for side in range(2):
-                ratio = link_factor(c, link, 2.0 * side - 1, at_ends[0, i]) * inverse
-                log_ratios[side, i] = math.log(max(ratio, 1e-3))
+        _set_log_ratios(log_ratios, tables, row, x, now, at_ends)
+        length, inverse = 0.0, 1 / worth[row]
         for i in range(size):
-            slope, asymmetry = shapes[row, i, 0], shapes[row, i, 1]
+            slope, asymmetry = shapes[row, i, 0] * inverse, shapes[row, i, 1] * inverse
+            if slope == 0 and asymmetry == 0 and log_ratios[0, i] == 0 and log_ratios[1, i] == 0:
+                continue
             best = best_shift = best_log = 0.0
-            acts = slope != 0 or asymmetry != 0 or log_ratios[0, i] != 0 or log_ratios[1, i] != 0
-            for side in range(2 if acts and alpha[i] else 0):
-                step = 2.0 * side - 1 - x[i]
-                per_unit = 1 / max(abs(step), 0.5)
-                shift = (
-                    (step * slope + (at_ends[0, i] - now[0, i]) * asymmetry) / worth[row] * per_unit
-                )
-                log = log_ratios[side, i] * per_unit
+            for end in range(2):
+                shift = steps[end, i] * slope + bent[end, i] * asymmetry
+                log = log_ratios[end, i] * per_unit[end, i]
                 benefit = log + (math.log1p(abs(shift)) if sign * shift > 0 else sign * shift)
                 if benefit >= best:
                     best, best_shift, best_log = benefit, shift, log
-                    directions[at, i] = benefit * (2 * side - 1)
+                    directions[at, i] = benefit * (2 * end - 1)
             shifts[at], logs[at] = shifts[at] + best * best_shift, logs[at] + best * best_log
             length += best * best
-        length = math.sqrt(length) + 1e-300
-        shifts[at], logs[at] = shifts[at] / length, logs[at] / length
+        inverse = 1 / (math.sqrt(length) + 1e-300)
+        shifts[at], logs[at] = shifts[at] * inverse, logs[at] * inverse
         for i in range(size):
-            directions[at, i] /= length
+            directions[at, i] *= inverse
     return directions, shifts, logs
+
+
+@helper
+def _set_log_ratios(
+    logs: Array, tables: Fields, row: int, x: Array, now: Array, at_ends: Array
+) -> None:
+    """How much each normsys of a row grows on its way to either end, as a logarithm."""
+    c, starts, parameter = tables.factors, tables.row_starts, tables.link_parameter
+    alpha, exponential, least = tables.alpha, not tables.has_bent_factors, math.log(1e-3)
+    logs[:] = 0.0
+    for link in range(starts[row], starts[row + 1]):
+        i = parameter[link]
+        present = link_factor(c, link, x[i], now[0, i])
+        if exponential and alpha[i] and present > 0:
+            here = math.log(present)
+            logs[0, i], logs[1, i] = max(-c[9, link] - here, least), max(c[8, link] - here, least)
+            continue
+        for end in range(2 if alpha[i] else 0):
+            there = link_factor(c, link, 2.0 * end - 1, at_ends[0, i])
+            logs[end, i] = math.log(max(there / present, 1e-3)) if present != 0 else least

@@ -45,7 +45,7 @@ def factorise(tables: Fields, slopes: Slopes, model: Model, free: Array) -> Fact
 def factorise_cheaply(slopes: Slopes, diagonal: Array, free: Array) -> Factors:
     jacobian, local, bare = slopes.jacobian, slopes.local_jacobian, slopes.weight
     (bins, locals_), size = local.shape, jacobian.shape[1]
-    inverse, weight, scaled = np.empty(len(free)), np.empty(bins), np.empty((bins, size))
+    inverse, weight = np.empty(len(free)), np.empty(bins)
     for i in range(len(free)):
         inverse[i] = free[i] / diagonal[i]
     for b in range(bins):
@@ -56,15 +56,17 @@ def factorise_cheaply(slopes: Slopes, diagonal: Array, free: Array) -> Factors:
 
     matrix = np.zeros((min(bins, size), min(bins, size)))
     if bins < size:
+        # Padded to whole vectors.
+        scaled, widths = np.zeros((bins, -(-size // 16) * 16)), np.sqrt(inverse[:size])
         for b in range(bins):
+            root = math.sqrt(weight[b])
             for i in range(size):
-                scaled[b, i] = jacobian[b, i] * inverse[i]
-        set_row_products(matrix, jacobian, scaled)
+                scaled[b, i] = root * jacobian[b, i] * widths[i]
+        set_row_products(matrix, scaled)
         for b in range(bins):
-            for other in range(b, bins):
-                matrix[b, other] *= math.sqrt(weight[b] * weight[other])
             matrix[b, b] += 1
     else:
+        scaled = np.empty((bins, size))
         for b in range(bins):
             for i in range(size):
                 scaled[b, i] = jacobian[b, i] * weight[b]

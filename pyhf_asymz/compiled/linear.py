@@ -55,15 +55,15 @@ def add_gram(matrix: Array, sign: float, left: Array, right: Array) -> None:
 
 
 @helper
-def set_row_products(matrix: Array, left: Array, right: Array) -> None:
-    """Put the symmetric left·rightᵀ into the upper triangle. Two rows by two halves the reading."""
+def set_row_products(matrix: Array, rows: Array) -> None:
+    """Put rows·rowsᵀ into the upper triangle. Two rows by two halves the reading."""
     last = len(matrix) - 1
     for i in range(0, len(matrix), 2):
         for j in range(i, len(matrix), 2):
             i2, j2, a, b, c, d = min(i + 1, last), min(j + 1, last), 0.0, 0.0, 0.0, 0.0
-            for k in range(left.shape[1]):
-                a, b = a + left[i, k] * right[j, k], b + left[i, k] * right[j2, k]
-                c, d = c + left[i2, k] * right[j, k], d + left[i2, k] * right[j2, k]
+            for k in range(rows.shape[1]):
+                a, b = a + rows[i, k] * rows[j, k], b + rows[i, k] * rows[j2, k]
+                c, d = c + rows[i2, k] * rows[j, k], d + rows[i2, k] * rows[j2, k]
             matrix[i, j], matrix[i, j2], matrix[i2, j], matrix[i2, j2] = a, b, c, d
 
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, indices
 from pyhf_asymz.errors import Notice, listing
 from pyhf_asymz.likelihood.core import Likelihood
-from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expectation
 from pyhf_asymz.questions.significance.mc_statistics import mc_statistics_notices
 from pyhf_asymz.questions.significance.negative_yields import (
@@ -100,7 +99,7 @@ def _factors_at_zero(fit: NullFit) -> list[Notice]:
 
 
 def _absorbed(fit: NullFit) -> list[Notice]:
-    if fit.q0 > 1e-10 or fit.q0 > 1e-10 * known_background_q0(fit).sum():
+    if fit.q0 > 1e-10 or fit.q0 > 1e-10 * fit.known_background_q0.sum():
         return []
     parameters = fit.model.parameters
     moved = np.flatnonzero((parameters.weight == 0) & (np.abs(fit.values - fit.truth) > 1e-9))
@@ -192,19 +191,13 @@ def _largest(changes: Array) -> Array:
     return order[np.abs(changes[order]) >= 0.1 * np.abs(changes[order[0]])]
 
 
-def known_background_q0(fit: NullFit) -> Array:
-    """Each bin's q0 if its background were known: a measure of where the sensitivity lies."""
-    usable = fit.background > 0
-    signal, background = np.where(usable, fit.signal, 0), np.where(usable, fit.background, 1)
-    return deviance(background + signal, background, -signal)
-
-
 def _low_count(fit: NullFit) -> list[Notice]:
     """The purest bins that give half of the sensitivity must hold enough background."""
     if not np.count_nonzero(fit.signal * (fit.background < LOW_COUNT)):
         return []
-    q0, label = known_background_q0(fit), fit.model.workspace.channels.bin_label
-    bare = np.flatnonzero((fit.background <= 0) & (fit.signal > _STRAY_SIGNAL * q0.any()))
+    q0, label = fit.known_background_q0, fit.model.workspace.channels.bin_label
+    sensitive = bool(np.count_nonzero(q0))
+    bare = indices((fit.background <= 0) & (fit.signal > _STRAY_SIGNAL * sensitive))
     if bare.size:
         message = (
             f"{fit.signal[bare].sum():.3g} signal events are expected over no background. They are "
@@ -212,10 +205,10 @@ def _low_count(fit: NullFit) -> list[Notice]:
             f"the asymptotic formulae are rough. Confirm Z0 with {command('toys')}."
         )
         return [Notice("low-count", message)]
-    order = np.argsort(-q0 / np.where(q0 > 0, fit.background, 1), kind="stable")
-    decisive = order[: np.searchsorted(np.cumsum(q0[order]), q0.sum() / 2) + 1]
+    order = (-q0 / np.where(q0 > 0, fit.background, 1)).argsort(kind="stable")
+    decisive = order[: q0[order].cumsum().searchsorted(q0.sum() / 2) + 1]
     events = fit.background[decisive].sum()
-    if events >= LOW_COUNT or not q0.any():
+    if events >= LOW_COUNT or not sensitive:
         return []
     bins = listing(map(label, decisive.tolist()), 3)
     message = (

@@ -6,7 +6,6 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import Notice, listing
-from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.spelling import command
 from pyhf_asymz.translator.model import Model
@@ -42,17 +41,15 @@ def mc_statistics_notices(fit: NullFit) -> list[Notice]:
     if not (sparse := fit.background**2 < FEW_EVENTS * variance).any():
         return []
 
-    bins = np.flatnonzero((fit.background > 0) & (fit.signal != 0))
-    signal, background = fit.signal[bins], fit.background[bins]
-    q0 = deviance(background + signal, background, -signal)
-    share = q0 * sparse[bins]
+    q0 = fit.known_background_q0
+    share = q0 * sparse
     if not share.sum() > q0.sum() / 2:
         return []
     label = fit.model.workspace.channels.bin_label
     places = listing(
         (
             f"{label(at)} has {fit.background[at] ** 2 / variance[at]:.2g}"
-            for at in bins[np.argsort(-share, kind="stable")[: np.count_nonzero(share)]]
+            for at in np.argsort(-share, kind="stable")[: np.count_nonzero(share)]
         ),
         3,
     )

@@ -110,6 +110,13 @@ class NullFit:
         idle = (weight > 1e8) & (weight * (values - self.truth) ** 2 < 1e-8 * min(self.q0, 1))
         return np.where(idle, self.truth, values)
 
+    @cached_property
+    def known_background_q0(self) -> Array:
+        """Each bin's q0 if its background were known: a measure of where the sensitivity lies."""
+        usable = self.background > 0
+        signal, background = np.where(usable, self.signal, 0), np.where(usable, self.background, 1)
+        return deviance(background + signal, background, -signal)
+
     @property
     def searches(self) -> list[tuple[PartFit, Minima]]:
         return [(fit, fit.minima) for fit in self.parts if fit.minima is not None]
