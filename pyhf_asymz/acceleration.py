@@ -31,6 +31,7 @@ _WORTH_LOADING, _WORTH_COMPILING = 1.0, 100.0
 _PER_CALL, _PER_FIT, _PER_ELEMENT = 3e-3, 5e-6, 8e-8
 
 _pinned: ContextVar[bool | None] = ContextVar("pinned", default=None)
+_threads: ContextVar[int] = ContextVar("threads", default=1)
 _work_done = 0.0
 
 
@@ -83,6 +84,21 @@ def pinned(compiled: bool) -> Iterator[None]:
         yield
     finally:
         _pinned.reset(token)
+
+
+def threads() -> int:
+    """How many fits of a batch the compiled kernels may make at once."""
+    return _threads.get()
+
+
+@contextmanager
+def on_threads(count: int) -> Iterator[None]:
+    """Allow so many. The fits of a batch are independent, so no result depends on it."""
+    token = _threads.set(count)
+    try:
+        yield
+    finally:
+        _threads.reset(token)
 
 
 @cache

@@ -99,6 +99,24 @@ def test_steps_along_a_valley():
     assert kernel.x == approx(twin.x, abs=1e-5)
 
 
+@pytest.mark.parametrize("can_start", [True, False])
+def test_threads_change_no_digit(fast, monkeypatch, can_start):
+    whole, data, points = problem(*MODELS[0])
+    starts, started, start = np.tile(points, (100, 1)), [], threading.Thread.start
+
+    def counted_start(thread):
+        started.append(thread)
+        if not can_start:
+            raise RuntimeError("can't start new thread")
+        start(thread)
+
+    alone = minimise(whole, data, starts)
+    monkeypatch.setattr(threading.Thread, "start", counted_start)
+    with acceleration.on_threads(3):
+        shared = minimise(whole, data, starts)
+    assert started and all(map(np.array_equal, alone, shared))
+
+
 def test_clips():
     model = pyhf_model(random_workspace(1, 0.4), clip_sample_data=5.0, clip_bin_data=60.0)
     assert_same(lambda: [az.significance(model).z0])

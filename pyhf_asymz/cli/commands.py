@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 import pyhf_asymz as az
+from pyhf_asymz import acceleration
 from pyhf_asymz.cli.options import (
     model_options,
     output_options,
@@ -19,6 +20,7 @@ from pyhf_asymz.cli.options import (
     workspace_options,
 )
 from pyhf_asymz.cli.output import Output
+from pyhf_asymz.jobs.cores import allowed_cores
 from pyhf_asymz.report.files import require_writable, write_atomically
 
 DISAGREES, BAD_INPUT, FIT_FAILED = 1, 2, 3
@@ -26,12 +28,16 @@ DISAGREES, BAD_INPUT, FIT_FAILED = 1, 2, 3
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(az.__version__, prog_name="pyhf-asymz")
-def cli() -> None:
+@click.pass_context
+def cli(context: click.Context) -> None:
     """The expected discovery significance of a pyhf workspace, in milliseconds.
 
     WORKSPACE is a JSON file, or - for standard input. Exit codes: 0 done, 1 a cross-check
     disagrees, 2 bad input, 3 a fit failed.
     """
+    # Those two have --workers to say how much of the machine they take.
+    if context.invoked_subcommand not in ("toys", "scan"):
+        context.with_resource(acceleration.on_threads(allowed_cores()))
 
 
 @cli.command()

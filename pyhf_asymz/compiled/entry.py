@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
+from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.compiled import estimates
+from pyhf_asymz.compiled.sharing import for_each
 from pyhf_asymz.compiled.survey import survey
-from pyhf_asymz.compiled.tables import Fields, plain, tables_of
+from pyhf_asymz.compiled.tables import Fields, own_tables, plain, tables_of
 from pyhf_asymz.compiled.twins import (
     borrowed,
     compile_as_written,
@@ -33,6 +35,8 @@ for name in ("batch", "corners", "derivatives", "factors", "hessian", "rates", "
 
 # Compiled code is deaf to Ctrl-C, so it gets work in pieces of about this many array elements.
 _PIECE = 4_000_000
+# A thread gets at least this many, and takes them in about so many turns, since fits differ.
+_WORTH_A_THREAD, _TURNS = 150_000, 6
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -126,7 +130,14 @@ def descend(
     if not _descend.overloads:
         with event.install_listener("numba:compile", _Announcer()):
             _descend(tables, problems, goal, ends, 0, 0)
-    size = 1 + _PIECE // (likelihood.layout.footprint + 100)
-    for first in range(0, count, size):
-        _descend(tables, problems, goal, ends, first, min(first + size, count))
+    elements = likelihood.layout.footprint + 100
+    threads = min(acceleration.threads(), count, count * elements // _WORTH_A_THREAD)
+    size = 1 + min(_PIECE // elements, count // (_TURNS * threads) if threads > 1 else count)
+
+    def run(first: int) -> None:
+        # Threads that shared the tables would compete for their reference count.
+        own = own_tables(likelihood) if threads > 1 else tables
+        _descend(own, problems, goal, ends, first, min(first + size, count))
+
+    for_each(run, range(0, count, size), threads)
     return ends

@@ -81,6 +81,11 @@ def tables_of(likelihood: Likelihood) -> Any:
     return made[key][1]
 
 
+def own_tables(likelihood: Likelihood) -> Any:
+    """Another handle on the tables that `tables_of` has made."""
+    return _held(likelihood.tables[likelihood.unfloored is likelihood][0])
+
+
 @entry_point
 def _grouped(groups: Array, count: int) -> tuple[Array, Array]:
     """The order that sorts `groups`, and where each of them starts. A counting sort."""

@@ -37,6 +37,13 @@ class Workers:
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise InputError("executor must be a concurrent.futures.Executor or a Dask Client.")
 
+    @property
+    def cores(self) -> int:
+        """How many the job may use on this machine."""
+        if self.scheduler is not None or self.executor is not None:
+            return 1
+        return min(int(self.workers or allowed_cores()), allowed_cores())
+
     def run(
         self, function: Callable[[Any], Any], items: Iterable[tuple[int, Any]]
     ) -> Generator[tuple[int, Any], None, None]:

@@ -115,7 +115,11 @@ def toys(
                 _FITS_PER_TOY * total, model.whole.layout.footprint
             )
         compiled = acceleration.is_wanted(seconds)
-        with acceleration.pinned(compiled), baseline(model, settings) as base:
+        with (
+            acceleration.pinned(compiled),
+            acceleration.on_threads(runner.cores),
+            baseline(model, settings) as base,
+        ):
             base.require_reachable_truth()
             fit = (base.expected.floored or base.expected.chosen).fit
             about = base.common() | {"z0_asymptotic": base.fit.z0}
