@@ -208,3 +208,16 @@ def test_minima_that_differ_little_raise_no_warning():
     for result in results:
         gap = (result.z0_single_fit or result.z0) - result.z0
         assert ("several-minima" in codes(result)) == (gap >= 0.01)
+
+
+@pytest.mark.parametrize(("lowest", "warned"), [(-10, True), (-0.01, False), (0, False)])
+def test_a_free_factor_that_turns_negative_is_pointed_out(lowest, warned):
+    main = normfactor("j")
+    document = workspace(
+        [{"name": "k", "bounds": [[lowest, 10]]}],
+        SR=[signal([10, 0]), sample("main", [10, 10], main), sample("b", [1, 4], normfactor("k"))],
+        CR=[sample("main", 5, main)],
+    )
+    result = az.significance(document)
+    assert ("negative-factor" in codes(result)) == warned
+    assert (result.null_fit["k"] < -0.4) == warned

@@ -12,6 +12,7 @@ from pyhf_asymz.questions.significance.mc_statistics import mc_statistics_notice
 from pyhf_asymz.questions.significance.negative_yields import (
     clip_notices,
     floored_notice,
+    negative_factor_notices,
     negative_yield_notices,
 )
 from pyhf_asymz.questions.significance.null_fit import NullFit
@@ -43,8 +44,7 @@ def expected_notices(choice: Choice[Expectation], settings: Settings) -> list[No
         )
         return notices + [Notice("no-signal", message)] * (not fit.q0)
     notices += _absorbed(fit) + _several_minima(choice) + _on_bounds(fit.model, fit.values, what)
-    if settings.negative_yields == "allow":
-        notices += negative_yield_notices(fit.model, fit.values, what)
+    notices += _negative(fit.model, fit.values, what, settings)
     notices += clip_notices(fit.model, fit.values, fit.signal + fit.background, "Z0", fit.z0)
     return notices + _low_count(fit) + mc_statistics_notices(fit)
 
@@ -69,9 +69,13 @@ def _on_observations(fit: ObservedFit, settings: Settings, free: bool = False) -
     # A deficit leaves the POI at its lower bound, which is no fault.
     at_limit = free and fit.values[model.poi] >= model.parameters.upper[model.poi]
     notices = _on_bounds(model, fit.values, fit.name, at_limit)
+    return notices + _negative(model, fit.values, fit.name, settings)
+
+
+def _negative(model: Model, values: Array, what: str, settings: Settings) -> list[Notice]:
     if settings.negative_yields == "allow":
-        notices += negative_yield_notices(model, fit.values, fit.name)
-    return notices
+        return negative_yield_notices(model, values, what)
+    return negative_factor_notices(model, values, what)
 
 
 def _factors_at_zero(fit: NullFit) -> list[Notice]:

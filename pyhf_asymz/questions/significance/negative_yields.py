@@ -10,6 +10,7 @@ from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.questions.significance.likelihoods import MATTERS
 from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.model import Model
+from pyhf_asymz.workspace.parameters import FREE
 
 # A negative sample is worth a warning from this share of its bin, and this many events.
 _SHARE, _EVENTS = 0.1, 1e-3
@@ -45,6 +46,26 @@ def negative_yield_notices(model: Model, values: Array, what: str) -> list[Notic
         f"For that, use {option('negative_yields', 'floor')}."
     )
     return [Notice("negative-yield", message)]
+
+
+def negative_factor_notices(model: Model, values: Array, what: str) -> list[Notice]:
+    """Where a fit has used bounds that let a free factor fall below 0, which no floor prevents."""
+    parameters = model.parameters
+    turned = (values < 0) & (parameters.constraint == FREE) & (parameters.init >= 0)
+    turned[model.poi] = False
+    if not np.count_nonzero(turned):
+        return []
+    null = model.at_strength(max(values[model.poi], 0), values)
+    change = np.abs(model.rates(np.where(turned, 0, null)) - (rates := model.rates(null)))
+    if not (change > np.maximum(_SHARE * rates, _EVENTS)).any():
+        return []
+    factors = listing(f"{parameters.names[i]} = {values[i]:.3g}" for i in np.flatnonzero(turned))
+    message = (
+        f"The result rests on a negative normalisation. In {what}: {factors}. The workspace's "
+        "bounds allow that, and ROOT would too, but the yields are then negative. Unless that is "
+        "meant, raise the lower bound to 0 in the measurement."
+    )
+    return [Notice("negative-factor", message)]
 
 
 def _negative_places(model: Model, values: Array, share: float) -> list[str]:
