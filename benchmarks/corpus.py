@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from pathlib import Path
 
 import jsonpatch
 
@@ -19,9 +20,13 @@ ROUGH = {
 }
 
 
+def read(path):
+    raw = Path(path).read_bytes()
+    return json.loads(gzip.decompress(raw) if str(path).endswith(".gz") else raw)
+
+
 def patched(folder, files):
-    raws = [(folder / name).read_bytes() for name in files]
-    document, *patches = (json.loads(gzip.decompress(r) if r[0] == 0x1F else r) for r in raws)
+    document, *patches = (read(folder / name) for name in files)
     for patch in patches:
         document = jsonpatch.apply_patch(document, patch)
     return document

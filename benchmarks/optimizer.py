@@ -11,8 +11,6 @@ that runs out of time counts with the lowest point that it has reached.
 """
 
 import argparse
-import gzip
-import json
 import logging
 import time
 import warnings
@@ -24,17 +22,13 @@ from pathlib import Path
 import jsonpatch
 import numpy as np
 import pyhf
+from corpus import read
 from pyhf.infer.intervals.upper_limits import upper_limit
 from timing import nextstat_model, side_by_side
 
 import pyhf_asymz as az
 
 MINUIT = pyhf.optimize.minuit_optimizer(tolerance=1e-4, strategy=2)
-
-
-def read(path):
-    raw = Path(path).read_bytes()
-    return json.loads(gzip.decompress(raw) if str(path).endswith(".gz") else raw)
 
 
 def model_and_data(document):

@@ -14,7 +14,7 @@ from corpus import ROUGH, patched
 
 import pyhf_asymz as az
 
-# Cross-section measurements at hundreds of σ, whose thorough searches would take an hour.
+# Cross-section measurements at hundreds of σ, where even the default search takes a second or so.
 LEFT_OUT = ("agc-ttbar-ml", "atlas-ttbar-ljets")
 
 

@@ -9,14 +9,14 @@ from __future__ import annotations
 
 import gc
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
+from pyhf_asymz.context import set_to
 from pyhf_asymz.errors import InputError, suggestion
 
 VARIABLE = "PYHF_ASYMZ_KERNELS"
@@ -73,17 +73,12 @@ def is_wanted(seconds: float) -> bool:
     return (compiled := _load()) is not None and (compiled.IS_KEPT or seconds >= _WORTH_COMPILING)
 
 
-@contextmanager
-def pinned(compiled: bool) -> Iterator[None]:
+def pinned(compiled: bool) -> AbstractContextManager[None]:
     """Use the same kernels throughout a job, whatever its processes have done before.
 
     The twins differ in their last digits, and a result must not depend on who computed it.
     """
-    token = _pinned.set(compiled)
-    try:
-        yield
-    finally:
-        _pinned.reset(token)
+    return set_to(_pinned, compiled)
 
 
 def threads() -> int:
@@ -91,14 +86,9 @@ def threads() -> int:
     return _threads.get()
 
 
-@contextmanager
-def on_threads(count: int) -> Iterator[None]:
+def on_threads(count: int) -> AbstractContextManager[None]:
     """Allow so many. The fits of a batch are independent, so no result depends on it."""
-    token = _threads.set(count)
-    try:
-        yield
-    finally:
-        _threads.reset(token)
+    return set_to(_threads, count)
 
 
 @cache

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
+
+from pyhf_asymz.context import set_to
 
 _FLAGS_WANTED = ContextVar("flags_wanted", default=False)
 _IRREGULAR_FLAGS = {
@@ -24,14 +25,9 @@ def on_command_line() -> bool:
     return _FLAGS_WANTED.get()
 
 
-@contextmanager
-def spelled_for(command_line: bool) -> Iterator[None]:
+def spelled_for(command_line: bool) -> AbstractContextManager[None]:
     """Spell the messages of this block for the command line, or for Python."""
-    token = _FLAGS_WANTED.set(command_line)
-    try:
-        yield
-    finally:
-        _FLAGS_WANTED.reset(token)
+    return set_to(_FLAGS_WANTED, command_line)
 
 
 def option(keyword: str, *values: object) -> str:

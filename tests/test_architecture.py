@@ -7,7 +7,7 @@ import pyhf_asymz as az
 
 PACKAGE = ROOT / "pyhf_asymz"
 LAYERS = [
-    "errors", "arrays", "limits", "spelling", "acceleration", "settings", "workspace",
+    "errors", "arrays", "limits", "context", "spelling", "acceleration", "settings", "workspace",
     "likelihood", "minimiser", "compiled", "search",
     "formulas", "report", "translator", "jobs", "questions", "plugin", "cli",
 ]  # fmt: skip

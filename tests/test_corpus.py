@@ -1,7 +1,5 @@
 """Public workspaces. These skip unless PYHF_ASYMZ_CORPUS names their folder."""
 
-import gzip
-import json
 from itertools import pairwise
 
 import jsonpatch
@@ -9,16 +7,11 @@ import numpy as np
 import pyhf
 import pytest
 from cases import assert_holds, read_cases
+from corpus import read
 from pytest import approx
 from references import floored_rates
 
 import pyhf_asymz as az
-
-
-def read(path):
-    return json.loads(
-        gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_text()
-    )
 
 
 def patched(corpus, arguments):

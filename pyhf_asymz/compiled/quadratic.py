@@ -8,9 +8,7 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.compiled.derivatives import Slopes
-from pyhf_asymz.compiled.linear import (
-    add_gram,
-)
+from pyhf_asymz.compiled.linear import add_gram
 from pyhf_asymz.compiled.rates import Point
 from pyhf_asymz.compiled.tables import Fields
 from pyhf_asymz.compiled.twins import helper, record, twin_of

@@ -51,8 +51,7 @@ class Fields(NamedTuple):
     kinked: Array
     has_kinks: bool
     linear: bool
-    root_links: Array  # the links of `Likelihood.roots`
-    has_roots: bool
+    roots: Array  # as places among these links
 
 
 _Tables = record(Fields)
@@ -142,7 +141,6 @@ def _fields(likelihood: Likelihood) -> Fields:
         likelihood.has_kinks,
         likelihood.linear,
         indices(marked(likelihood.roots, len(links))[by_row]),
-        likelihood.has_roots,
     )
 
 

@@ -43,7 +43,7 @@ def _steering_root(tables: Fields, origin: Point, slopes: Slopes) -> tuple[int, 
     """The row and the link of the root that has most grip, or -1."""
     (bins, slots), starts, bin_rows = tables.nominal.shape, tables.row_starts, tables.bin_rows
     links, yields, row, best, most = slopes.links, origin.yields, 0, (-1, -1), GRIP
-    for link in tables.root_links:
+    for link in tables.roots:
         if abs(links[0, link]) > STEEP:
             while starts[row + 1] <= link:
                 row += 1

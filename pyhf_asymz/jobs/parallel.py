@@ -42,7 +42,8 @@ class Workers:
         """How many the job may use on this machine."""
         if self.scheduler is not None or self.executor is not None:
             return 1
-        return min(int(self.workers or allowed_cores()), allowed_cores())
+        allowed = allowed_cores()
+        return min(int(self.workers or allowed), allowed)
 
     def run(
         self, function: Callable[[Any], Any], items: Iterable[tuple[int, Any]]

@@ -84,7 +84,6 @@ class Likelihood:
         self.has_kinks = bool(np.count_nonzero(self.kinked))
         # The row links that can steer a valley; see valleys.py.
         self.roots = indices(layout.norm_factors.has_root & (tie is None))
-        self.has_roots = bool(self.roots.size)
         # Of the yields before any floor.
         self.additive = not layout.multiplies()
         self.linear = self.additive and not np.count_nonzero(self.curved)

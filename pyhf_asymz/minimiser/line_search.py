@@ -83,7 +83,7 @@ def _is_poor(local: Local, trial: Trial, share: float) -> Array:
 def _trial(likelihood: Likelihood, local: Local, step: Step, curve: Array, length: Array) -> Trial:
     origin, problem = local.point.x, local.problem
     x = origin + (spread(length * step.trust) * step.direction + spread(length * length) * curve)
-    if likelihood.has_roots:
+    if likelihood.roots.size:
         x = along_valley(likelihood, local.point, local.slopes, x)
     if likelihood.has_kinks:
         lower, upper = smooth_bounds(likelihood, origin, problem.lower, problem.upper)

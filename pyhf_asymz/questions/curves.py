@@ -35,9 +35,8 @@ class Curve:
         """The fit at a factor. Without `search`, the known minima are only followed."""
         if factor not in self.searched and (search or factor not in self._fits):
             nearest = sorted(self._fits, key=lambda done: abs(math.log((done + 1e-300) / factor)))
-            # The floored minima, which are the ones that have been searched for.
             fits = [self._fits[done] for done in nearest[:2]]
-            hints = np.vstack([(fit.floored or fit.chosen).fit.minima(_HINTS) for fit in fits])
+            hints = np.vstack([fit.searched.fit.minima(_HINTS) for fit in fits])
             self._fits[factor] = self._refit(factor, hints, self._search if search else "off")
             if search:
                 self.searched[factor] = self._fits[factor].chosen.z0

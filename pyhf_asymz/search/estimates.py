@@ -11,7 +11,8 @@ from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
 from pyhf_asymz.likelihood.derivatives import differentiate, rate_change
 from pyhf_asymz.minimiser.quadratic import answer, factorise, quadratic, shared_answers
 
-_ENDS = np.array([[-1.0], [1.0]])
+ENDS = np.array([[-1.0], [1.0]])
+"""A unit down and a unit up, for every parameter."""
 
 
 class Response(NamedTuple):
@@ -98,7 +99,7 @@ def steepest_lines(
         return compiled.estimates.steepest_lines(likelihood, at, alpha, weights, rows, sign)
     layout = likelihood.layout
     worth = layout.sum_by_row((weights[:, None] * at.yields)[None])[0, rows, None]
-    step, bend = shape_steps(likelihood, at.x, _ENDS)[:, :, None]
+    step, bend = shape_steps(likelihood, at.x, ENDS)[:, :, None]
     slope, asymmetry = _shape_sums(likelihood, at, weights)[:, rows] / worth
     per_unit = alpha / np.maximum(np.abs(step), 0.5)
     shift = (step * slope + bend * asymmetry) * per_unit
@@ -109,7 +110,7 @@ def steepest_lines(
         place[rows] = np.arange(len(rows))
         used = place[norm_rows] >= 0
         now = layout.norm_factors(at.x[None, columns], 1)[0, 0]
-        ratios = (layout.norm_factors.on_grid(_ENDS[:, 0]) / _safe(now))[:, used]
+        ratios = (layout.norm_factors.on_grid(ENDS[:, 0]) / _safe(now))[:, used]
         log_ratio[:, place[norm_rows[used]], columns[used]] = np.log(np.maximum(ratios, 1e-3))
         log_ratio *= per_unit
 

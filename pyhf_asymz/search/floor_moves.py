@@ -14,7 +14,7 @@ from pyhf_asymz.arrays import Array, copies, indices
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
 from pyhf_asymz.likelihood.corners import corner_normals, corner_prices
 from pyhf_asymz.likelihood.derivatives import differentiate
-from pyhf_asymz.search.estimates import shape_steps
+from pyhf_asymz.search.estimates import ENDS, shape_steps
 from pyhf_asymz.search.neighbourhood import Moves, Neighbourhood
 
 _MOST_CELLS, _PARAMETERS_PER_CELL = 16, 3
@@ -25,7 +25,6 @@ _DOUBT = 0.1
 _NEAR, _DECISIVE = 1.5, 0.25
 # In σ beyond the corner.
 _OVERSHOOTS = np.array([0.1, 0.3, 0.6, 1.0, 1.6, 2.5])
-_UNIT_STEPS = np.array([[-1.0], [1.0]])
 
 
 def softenings(
@@ -147,7 +146,7 @@ def _progress(around: Neighbourhood, cells: Array, levels: Array) -> tuple[Array
     own = links[indices(place[links.target] >= 0)]
     parameter = layout.shaping.start + own.parameter
     used = indices(np.bincount(parameter))
-    steps = shape_steps(around.likelihood, around.x, around.x[around.shared] + _UNIT_STEPS)
+    steps = shape_steps(around.likelihood, around.x, around.x[around.shared] + ENDS)
     step, bend = steps.take(parameter, 2)
     progress = np.zeros((2, len(cells), len(used)))
     progress[:, place[own.target], used.searchsorted(parameter)] = (

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood
+from pyhf_asymz.minimiser.batch import clipped
 from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits, minimise
 from pyhf_asymz.search.feasible import feasible_start, unjammed
 from pyhf_asymz.search.floor_moves import stays_convex
@@ -105,7 +106,7 @@ class Landscape:
         """Fit coarsely from each start, and finish those that may join the `frontier` lowest."""
         if not len(starts):
             return
-        starts = self._tamed(np.minimum(np.maximum(starts, self.bounds[0]), self.bounds[1]))
+        starts = self._tamed(clipped(starts, *self.bounds))
         self._restarts.append(starts)
         lowest = abs(self.value[0])
         unit = math.sqrt(min(lowest, 1)) * self.grain

@@ -21,19 +21,10 @@ from pyhf_asymz.minimiser.fit import Bounds, Fits, minimise
 from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.search.floor_moves import has_decisive_floors
 from pyhf_asymz.search.landscape import Landscape, Minima
-from pyhf_asymz.search.moves import (
-    inflations,
-    promising_moves,
-    wide_moves,
-)
+from pyhf_asymz.search.moves import inflations, promising_moves, wide_moves
 from pyhf_asymz.search.profiles import along_free_factors
 from pyhf_asymz.search.roughness import CONVEX_ENOUGH, soft_moves
-from pyhf_asymz.search.starts import (
-    across_the_box,
-    combined,
-    crossovers,
-    scattered,
-)
+from pyhf_asymz.search.starts import across_the_box, combined, crossovers, scattered
 
 
 class _Effort(NamedTuple):
@@ -128,20 +119,22 @@ def without_floors(
 def _is_smooth(known: Landscape, effort: _Effort) -> bool:
     """Whether every move from the minimum curves upwards, or at least leads back to it."""
     around = known.around(known.x[0])
-    if (starts := soft_moves(known, around, effort.restarts)) is None:
+    is_rough, starts = soft_moves(known, around, effort.restarts)
+    if is_rough:
         return False
     profiled = along_free_factors(around, known.start[None], around.is_small)
-    known.restart(np.concatenate([starts, profiled]), effort.frontier)
+    known.restart(np.concatenate([*starts, profiled]), effort.frontier)
     return len(known.value) == 1
 
 
 def _is_confirmed(known: Landscape, effort: _Effort) -> bool:
     """Whether no soft move leads lower. In rough terrain, those from the start count too."""
     lowest, around = known.value[0], known.around(known.x[0])
-    if (starts := soft_moves(known, around, effort.restarts)) is None:
-        origins = around, known.around(known.start)
-        starts = np.vstack([promising_moves(o, CONVEX_ENOUGH, effort.restarts).x for o in origins])
-    known.restart(starts, effort.frontier)
+    is_rough, starts = soft_moves(known, around, effort.restarts)
+    if is_rough:
+        own = starts[0] if starts else promising_moves(around, CONVEX_ENOUGH, effort.restarts).x
+        starts = [own, promising_moves(known.around(known.start), CONVEX_ENOUGH, effort.restarts).x]
+    known.restart(np.concatenate(starts), effort.frontier)
     return bool(known.value[0] > lowest - _NEGLIGIBLE)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood
+from pyhf_asymz.minimiser.batch import clipped
 from pyhf_asymz.minimiser.fit import Bounds
 from pyhf_asymz.search.estimates import linear_response
 
@@ -79,7 +80,7 @@ class Neighbourhood:
         whether the floors matter.
         """
         at, likelihood = self.at, self.likelihood
-        x = np.minimum(np.maximum(moves.x, self.bounds[0]), self.bounds[1])
+        x = clipped(moves.x, *self.bounds)
         way = (x - self.x)[:, self.shared]
         points = np.concatenate([x, self.x[None]])
         penalties = likelihood.constraints.penalty(points, self.data.centres)
@@ -105,6 +106,6 @@ class Neighbourhood:
         answer = answer + self.at.drift[self.shared]
         variants[1, :, self.shared] += answer * ~self.alpha
         variants[2, :, self.shared] += answer
-        variants = np.minimum(np.maximum(variants, self.bounds[0]), self.bounds[1])
+        variants = clipped(variants, *self.bounds)
         values = self.likelihood.value(variants.reshape(-1, x.shape[1]), self.data)
         return variants[values.reshape(3, -1).argmin(0), np.arange(len(x))]

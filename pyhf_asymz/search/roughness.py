@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pyhf_asymz.arrays import Array, indices
 from pyhf_asymz.search.floor_moves import has_decisive_floors, hides_what_is_wanted
 from pyhf_asymz.search.landscape import Landscape
-from pyhf_asymz.search.moves import (
-    is_clearly_lowest,
-    promising_moves,
-    sample_moves,
-)
+from pyhf_asymz.search.moves import is_clearly_lowest, promising_moves, sample_moves
 from pyhf_asymz.search.neighbourhood import Neighbourhood
-from pyhf_asymz.search.starts import (
-    reaches_the_walls,
-)
+from pyhf_asymz.search.starts import reaches_the_walls
 
 CONVEX_ENOUGH = 0.6
 """A move of at least this curvature gets no restart. docs/search.md has the evidence."""
@@ -26,8 +22,15 @@ _ROUGH = 0.3
 _SUPPRESSED = 0.25
 
 
-def soft_moves(known: Landscape, around: Neighbourhood, most: int) -> Array | None:
-    """The starts that the minimum's surroundings call for, or None if the terrain looks rough."""
+class Terrain(NamedTuple):
+    """What the surroundings of a minimum have shown."""
+
+    is_rough: bool
+    starts: list[Array]  # as far as any were rated; those off the minimum come first
+
+
+def soft_moves(known: Landscape, around: Neighbourhood, most: int) -> Terrain:
+    """The starts that a minimum's surroundings call for, and whether those are enough."""
     if (
         len(known.value) > 1
         or known.grain < 1
@@ -36,18 +39,17 @@ def soft_moves(known: Landscape, around: Neighbourhood, most: int) -> Array | No
         or _starts_switched_off(known)
         or reaches_the_walls(known.likelihood, around.x, known.bounds)
     ):
-        return None
+        return Terrain(True, [])
     if is_clearly_lowest(around):
-        return known.x[:0]
+        return Terrain(False, [known.x[:0]])
     before, after = known.likelihood.survey(np.array([known.start, around.x])).row_yields
     found = [promising_moves(around, CONVEX_ENOUGH, most)]
     # A sample that the fit has all but removed shows from the start only what it could do.
     if np.count_nonzero(suppressed := (after < _SUPPRESSED * before) & (before > 0)):
         origin = known.around(known.start)
         found.append(sample_moves(origin, suppressed, CONVEX_ENOUGH, most))
-    if any(moves.curvature.min(initial=1) < _ROUGH for moves in found):
-        return None
-    return np.concatenate([moves.x for moves in found])
+    is_rough = any(moves.curvature.min(initial=1) < _ROUGH for moves in found)
+    return Terrain(is_rough, [moves.x for moves in found])
 
 
 def _starts_switched_off(known: Landscape) -> bool:

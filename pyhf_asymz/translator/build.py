@@ -15,9 +15,8 @@ from pyhf_asymz.translator.model import Model
 from pyhf_asymz.workspace.checked import (
     CheckedWorkspace,
     RawWorkspace,
-    apply_patches,
     check_workspace,
-    open_source,
+    checked_source,
     with_correlations,
 )
 from pyhf_asymz.workspace.parser import collector_paused
@@ -38,7 +37,7 @@ class Translated:
 def model_of(source: Any, settings: Settings) -> Model:
     """Read, patch, check and translate a source, as far as that is still to be done."""
     if not isinstance(source, Translated):
-        return build_model(_patched(source, settings), settings)
+        return _translate(checked_source(source, settings), settings)
     before, after = vars(source._settings), vars(settings)
     changed = {name for name in DEFAULTS if _differ(before[name], after[name])}
     if changed & _PATCHING:
@@ -59,14 +58,10 @@ def lean_model_of(source: Any, settings: Settings) -> Model:
     if isinstance(source, Translated):
         return model_of(source, settings)
     with collector_paused():
-        workspace = check_workspace(_patched(source, settings), settings)
+        workspace = checked_source(source, settings)
         lean = replace(workspace.source, document=None, unpatched=None)
         workspace = replace(workspace, source=lean)
     return _translate(workspace, settings)
-
-
-def _patched(source: Any, settings: Settings) -> RawWorkspace:
-    return apply_patches(open_source(source, settings), settings)
 
 
 def _differ(one: Any, other: Any) -> bool:

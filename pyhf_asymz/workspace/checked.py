@@ -29,6 +29,7 @@ __all__ = [
     "apply_patches",
     "check_background",
     "check_workspace",
+    "checked_source",
     "open_source",
     "with_correlations",
 ]
@@ -67,6 +68,11 @@ def open_source(source: Any, settings: Settings) -> RawWorkspace:
         raw = RawWorkspace(document, _MODEL, keywords, live, order=order)
         verify_model(source, order, lambda: _read(raw, None, [])[0])
     return with_correlations(raw, settings)
+
+
+def checked_source(source: Any, settings: Settings) -> CheckedWorkspace:
+    """Read, patch and check a source."""
+    return check_workspace(apply_patches(open_source(source, settings), settings), settings)
 
 
 def _top_level(source: RawWorkspace) -> Mapping[str, Any]:

@@ -150,7 +150,7 @@ def _cap_below(goal: float, curve: Curve, scaled: Callable[[float], Model]) -> f
     if max(curve.searched.values()) >= goal:
         return None
     scale, choice = _SEARCHED_UP_TO, curve.at(_SEARCHED_UP_TO)
-    fit = (choice.floored or choice.chosen).fit
+    fit = choice.searched.fit
     before = fit.z0
     while fit.z0 < goal and scale < LARGEST_FACTOR:
         scale, before = 10 * scale, fit.z0

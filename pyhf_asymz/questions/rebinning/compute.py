@@ -30,7 +30,7 @@ from pyhf_asymz.settings import (
 )
 from pyhf_asymz.translator.build import Translated, model_of, settings_used
 from pyhf_asymz.translator.model import Model
-from pyhf_asymz.workspace.checked import apply_patches, check_workspace, open_source
+from pyhf_asymz.workspace.checked import checked_source
 
 
 @with_model_options
@@ -126,7 +126,7 @@ def _fine_model(source: Any, settings: Settings) -> Model:
     """Without the check that each bin has a background, which only the merged bins need pass."""
     if isinstance(source, Translated):
         return model_of(source, settings)
-    workspace = check_workspace(apply_patches(open_source(source, settings), settings), settings)
+    workspace = checked_source(source, settings)
     with inside(workspace.source.label):
         return Model.of(workspace, settings)
 

@@ -57,7 +57,7 @@ class Baseline:
 
         Where the full search has found no minimum that differs, a shorter one serves.
         """
-        spread = (self.expected.floored or self.expected.chosen).fit.spread
+        spread = self.expected.searched.fit.spread
         search = self.settings.search
         return GUIDED if search == "auto" and spread < likelihoods.MATTERS else search
 
@@ -134,7 +134,7 @@ def baseline(source: Any, settings: Settings, refits: int = 0) -> Iterator[Basel
             _announce(refits, [(part, _RESTARTS) for part in model.signal_parts])
         expected = likelihoods.expected(model, settings)
         if refits:
-            searches = (expected.floored or expected.chosen).fit.searches
+            searches = expected.searched.fit.searches
             _announce(
                 refits, [(fit.part, sum(map(len, found.restarts))) for fit, found in searches]
             )

@@ -136,7 +136,7 @@ def _on_bounds(model: Model, values: Array, what: str, with_poi: bool = False) -
 
 def single_fit_z0(choice: Choice[Expectation]) -> float:
     """Z0 if each part were fitted just once, from the true point."""
-    fit = (choice.floored or choice.chosen).fit
+    fit = choice.searched.fit
     rise = sum(rise for _, _, rise in _single_fits(fit))
     return float(np.sqrt(max(fit.q0 + rise, 0))) if rise else choice.chosen.z0
 
@@ -156,7 +156,7 @@ def _several_minima(choice: Choice[Expectation]) -> list[Notice]:
     if single - fit.z0 < MATTERS:
         return []
     first = fit.values.copy()
-    for likelihood, x, _ in _single_fits((choice.floored or choice.chosen).fit):
+    for likelihood, x, _ in _single_fits(choice.searched.fit):
         likelihood.scatter(x, first)
 
     model = fit.model
@@ -172,7 +172,7 @@ def _several_minima(choice: Choice[Expectation]) -> list[Notice]:
         f"{names[i]} ({first[i]:.2f} to {fit.values[i]:.2f})"
         for i in _largest((fit.values - first) * unit)
     )
-    floored = (choice.floored or choice.chosen).fit.model.is_floored
+    floored = choice.searched.fit.model.is_floored
     yields = (
         terms.floored(terms.yields(v)) if floored else terms.yields(v) for v in (first, fit.values)
     )

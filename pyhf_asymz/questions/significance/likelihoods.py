@@ -50,6 +50,11 @@ class Choice(Generic[Answer]):
     plain: Answer | None
 
     @property
+    def searched(self) -> Answer:
+        """The answer that had the full search: the floored one, if there is one."""
+        return self.floored or self.chosen
+
+    @property
     def is_floored(self) -> bool:
         return self.chosen is self.floored
 

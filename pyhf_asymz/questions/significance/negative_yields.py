@@ -55,8 +55,9 @@ def negative_factor_notices(model: Model, values: Array, what: str) -> list[Noti
     turned[model.poi] = False
     if not np.count_nonzero(turned):
         return []
-    null = model.at_strength(max(values[model.poi], 0), values)
-    change = np.abs(model.rates(np.where(turned, 0, null)) - (rates := model.rates(null)))
+    point = model.at_strength(max(values[model.poi], 0), values)
+    rates = model.rates(point)
+    change = np.abs(model.rates(np.where(turned, 0, point)) - rates)
     if not (change > np.maximum(_SHARE * rates, _EVENTS)).any():
         return []
     factors = listing(f"{parameters.names[i]} = {values[i]:.3g}" for i in np.flatnonzero(turned))

@@ -96,4 +96,4 @@ class _Pieces:
 
 
 def _both(choice: Choice[Expectation]) -> list[NullFit]:
-    return [(choice.floored or choice.chosen).fit, choice.chosen.fit]
+    return [choice.searched.fit, choice.chosen.fit]

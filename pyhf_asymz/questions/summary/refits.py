@@ -33,7 +33,7 @@ class Refits(NamedTuple):
 
 def z0_with_fixed(base: Baseline, choices: list[Array]) -> Refits:
     """Each choice lists some of the model's parameters."""
-    searched = (base.expected.floored or base.expected.chosen).fit
+    searched = base.expected.searched.fit
     q0, failures = _q0_with_fixed(searched, choices, base.variant_search)
     z0 = np.sqrt(np.maximum(q0, 0))
     if searched.q0 != base.fit.q0:

@@ -121,7 +121,7 @@ def toys(
             baseline(model, settings) as base,
         ):
             base.require_reachable_truth()
-            fit = (base.expected.floored or base.expected.chosen).fit
+            fit = base.expected.searched.fit
             about = base.common() | {"z0_asymptotic": base.fit.z0}
             about["likelihood"] = "floored" if fit.model.is_floored else "pyhf"
             observed_z0 = base.observed.chosen.z0 if base.observed else None
