@@ -1,7 +1,12 @@
-"""The formats of checkpoints, and the check of their first line."""
+"""The formats of checkpoints, the check of their first line, and their lock."""
 
+import errno
 import json
+import os
 import shutil
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import jsonschema
@@ -11,7 +16,7 @@ from references import DATA
 
 import pyhf_asymz as az
 from pyhf_asymz.jobs.identity import resumed_settings
-from pyhf_asymz.jobs.journal import Journal
+from pyhf_asymz.jobs.journal import Journal, checkpointed
 from pyhf_asymz.settings import Settings
 
 OLD_TOYS = DATA / "format-1-toys.jsonl"
@@ -82,3 +87,82 @@ def test_a_merge_of_format_1_says_that_it_has_no_floors(tmp_path):
     assert "old-checkpoint" in [notice.code for notice in result.warnings]
     said = " ".join([str(result), *(notice.message for notice in result.warnings)])
     assert "none: the toys are from an old" in said and "quote the" not in said.lower()
+
+
+def in_use(path):
+    return checkpointed(path, "scan", {"workspace": "", "negative_yields": "auto"}, {})
+
+
+def test_further_keys_are_allowed_and_kept(tmp_path):
+    header = first_line(OLD_TOYS) | {"further": {"a": 1}}
+    identity = header.pop("identity") | {"negative_yields": "auto"}
+    del header["schema_version"]
+    with checkpointed(tmp_path / "a", "toys", identity, header) as journal:
+        journal.append(0, {"observed_null": [1]})
+    stored = Journal(tmp_path / "a", "toys")
+    assert stored.header["further"] == {"a": 1}
+    assert list(stored.records()) == [{"index": 0, "observed_null": [1]}]
+
+
+def test_a_second_run_is_refused_under_any_name_and_cuts_nothing(tmp_path):
+    path, link = tmp_path / "first.jsonl", tmp_path / "link.jsonl"
+    link.symlink_to(path)
+    with in_use(path) as journal:
+        journal.append(0, {})
+        for name in path, link:
+            with pytest.raises(az.InputError, match=f"{name.name}: another run is using"):
+                az.toys(on_off(5, 20, 1), 40, checkpoint=name)
+        journal.append(1, {})
+        assert list(Journal(path, "scan").positions) == [0, 1]
+    with in_use(path) as journal:
+        assert list(journal.positions) == [0, 1]
+    assert sorted(tmp_path.iterdir()) == [path, link]
+
+
+FORKS_AND_WAITS = """
+import os, sys
+from pyhf_asymz.jobs.journal import checkpointed
+
+with checkpointed(sys.argv[1], "scan", {"workspace": "", "negative_yields": "auto"}, {}) as journal:
+    journal.append(0, {})
+    if not os.fork():
+        print("forked", flush=True)
+    sys.stdin.read()
+    os._exit(0)
+"""
+
+
+def test_a_killed_run_leaves_no_lock_even_if_its_forked_worker_lives_on(tmp_path):
+    command = [sys.executable, "-c", FORKS_AND_WAITS, path := tmp_path / "killed.jsonl"]
+    with subprocess.Popen(command, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as run:
+        assert run.stdout.readline() == b"forked\n"
+        with pytest.raises(az.InputError, match="another run"), in_use(path):
+            pass
+        run.kill()
+        assert run.wait() == -signal.SIGKILL
+        with in_use(path) as journal:
+            assert list(journal.positions) == [0]
+
+
+def failing(code):
+    def fail(*_):
+        raise OSError(code, os.strerror(code))
+
+    return fail
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks(code, monkeypatch, tmp_path):
+    monkeypatch.setattr("fcntl.flock", failing(code))
+    for index in range(2):
+        with in_use(tmp_path / "a") as journal:
+            journal.append(index, {})
+    assert list(journal.records()) == [{"index": 0}, {"index": 1}]
+
+
+def test_a_header_that_does_not_fit_the_quota_leaves_the_name_usable(monkeypatch, tmp_path):
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", failing(errno.EDQUOT))
+        with pytest.raises(az.InputError, match="cannot be written"), in_use(tmp_path / "a"):
+            pass
+    assert not (tmp_path / "a").read_bytes()

@@ -1,7 +1,8 @@
 """Progress: a line that redraws itself on a screen, and an occasional line in a log.
 
 Work is a stack of stages, of which the innermost is shown. A thread does the showing, so a stage
-that cannot count its work, or is stuck in one long fit, is reported too.
+that cannot count its work, or is stuck in one long fit, is reported too. rich's display
+writes nothing to a log until the end, and needs widgets in a notebook.
 """
 
 from __future__ import annotations
