@@ -63,7 +63,7 @@ def test_low_counts_equal_many_starts_on_an_independent_likelihood(seed):
             floored = az.significance(document, observed=True, negative_yields="floor")
             default = az.significance(document, observed=True)
         assert (floored.z0, floored.observed.z0) == approx(independent, abs=1e-3)
-        assert (default.z0, default.observed.z0) == approx(independent, abs=0.011)
+        assert (default.z0, default.observed.z0) == (floored.z0, floored.observed.z0)
 
 
 def test_a_minimum_on_the_corner_of_a_floor():
@@ -115,6 +115,7 @@ def test_a_concave_corner_can_lower_z0():
     assert result.q0 == approx(beyond.fun)
     assert plain.z0 == approx(formulas.gaussian_single(25, 24, 1))
     assert (result.likelihood, result.z0_unfloored) == ("floored", approx(plain.z0))
+    assert az.significance(document, negative_yields="floor").z0_unfloored is None
 
 
 def test_a_floor_that_cannot_matter_leaves_the_formula_and_its_proof():
@@ -123,7 +124,7 @@ def test_a_floor_that_cannot_matter_leaves_the_formula_and_its_proof():
     assert result.z0 == approx(formulas.gaussian_single(20, 10, 3))
 
 
-def test_each_significance_chooses_its_own_likelihood():
+def test_each_significance_says_whether_it_rests_on_a_floor():
     result = az.significance(TURNS_NEGATIVE, observed=True)
     assert (result.likelihood, result.z0_unfloored) == ("pyhf", None)
     assert result.observed.likelihood == "floored"

@@ -12,7 +12,7 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import FitError
 from pyhf_asymz.questions.roots import Root
 from pyhf_asymz.questions.significance.baseline import Baseline
-from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expectation
+from pyhf_asymz.questions.significance.likelihoods import MATTERS, Expectation
 
 GOALS = (3, 5)
 _FOLLOWING_ROUNDS, _HINTS = 4, 2
@@ -25,21 +25,21 @@ class Curve:
         self,
         base: Baseline,
         origin: float,
-        refit: Callable[[float, Array, str], Choice[Expectation]],
+        refit: Callable[[float, Array, str], Expectation],
     ) -> None:
         self._refit, self._search = refit, base.settings.search
         self._fits = {origin: base.expected}
         self.searched = {origin: base.fit.z0} if origin else {}
 
-    def at(self, factor: float, search: bool = True) -> Choice[Expectation]:
+    def at(self, factor: float, search: bool = True) -> Expectation:
         """The fit at a factor. Without `search`, the known minima are only followed."""
         if factor not in self.searched and (search or factor not in self._fits):
             nearest = sorted(self._fits, key=lambda done: abs(math.log((done + 1e-300) / factor)))
             fits = [self._fits[done] for done in nearest[:2]]
-            hints = np.vstack([fit.searched.fit.minima(_HINTS) for fit in fits])
+            hints = np.vstack([each.fit.minima(_HINTS) for each in fits])
             self._fits[factor] = self._refit(factor, hints, self._search if search else "off")
             if search:
-                self.searched[factor] = self._fits[factor].chosen.z0
+                self.searched[factor] = self._fits[factor].fit.z0
         return self._fits[factor]
 
     def reaching(self, goal: float) -> float | None:
@@ -65,7 +65,7 @@ class Curve:
         return _nearest(goal, found)
 
     def _z0(self, factor: float, search: bool) -> float:
-        return self.at(factor, search).chosen.z0
+        return self.at(factor, search).fit.z0
 
 
 def _nearest(goal: float, found: dict[float, float]) -> float:

@@ -40,8 +40,8 @@ Model options:
     fix: Names, patterns or modifier types of nuisance parameters to hold still.
     mask: Channels to leave out, as names or patterns, or single bins as "CHANNEL:BIN".
     clip_bin: The lowest rate of a bin.
-    negative_yields: "floor" stops yields at 0, as ROOT does, and "allow" is pyhf's likelihood.
-        "auto" is pyhf's unless the floors change that significance by more than 0.01.
+    negative_yields: "auto" and "floor" stop yields at 0, and "allow" is pyhf's likelihood.
+        "auto" also warns where that changes a significance by more than 0.01.
     search: How hard to look for the lowest minimum."""
 
 

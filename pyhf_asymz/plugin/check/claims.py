@@ -24,6 +24,7 @@ class Claims:
         self._twins: dict[tuple[bool, bytes], _Twin] = {}
 
     def _twin(self, ours: Model) -> _Twin:
+        ours = for_any_data(ours, self.base.settings.negative_yields)
         key = ours.is_floored, ours.kept.tobytes()
         if key not in self._twins:
             self._twins[key] = _Twin(ours, self.base.settings.strength)
@@ -38,8 +39,7 @@ class Claims:
 
     def for_toys(self) -> Claim:
         """Its free fit is the true point, at which the signal toys are drawn."""
-        ours = for_any_data(self.base.model, self.base.settings.negative_yields)
-        return self._on_asimov_data(ours, self.base.fit.truth)
+        return self._on_asimov_data(self.base.model, self.base.fit.truth)
 
     def _on_asimov_data(self, ours: Model, free: Array) -> Claim:
         twin, fit = self._twin(ours), self.base.fit

@@ -78,8 +78,7 @@ def check(
 ) -> Check:
     """Compare Z0 with pyhf's likelihood at our fit, with its own fits, and with its toys.
 
-    Where our result has the floors, pyhf gets them too. Its toys always do, unless
-    `negative_yields` is "allow".
+    Where a yield can reach its floor, pyhf gets the floors too, unless negative yields are allowed.
 
     >>> import pyhf_asymz as az
     >>> az.check("workspaces/one-sr-one-cr.json", optimizers="scipy").agree
@@ -130,8 +129,8 @@ class _Run:
         self.fits_are_sound = True
         self.claims = {"": self.in_pyhf.expected()}
         if base.observed:
-            self.claims[", observed"] = self.in_pyhf.observed(base.observed.chosen)
-        fit = base.expected.chosen.true_point
+            self.claims[", observed"] = self.in_pyhf.observed(base.observed)
+        fit = base.expected.true_point
         self.true_point = None if fit is None else self.in_pyhf.true_point(fit)
 
     def _add(self, name: str, claim: Claim, ask: Callable[[], Outcome], slow: bool = True) -> str:

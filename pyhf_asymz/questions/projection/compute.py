@@ -133,9 +133,9 @@ def _scaled(model: Model, scenario: dict[str, str], scale: float) -> Model:
 
 def _point(base: Baseline, curve: Curve, scale: float) -> ProjectionPoint:
     with base.optional(f"Z0 at the factor {scale:g}"):
-        choice = curve.at(scale)
-        base.add_notices(choice, f"At the factor {scale:.3g}")
-        return ProjectionPoint(scale, choice.chosen.z0)
+        expectation = curve.at(scale)
+        base.add_notices(expectation, f"At the factor {scale:.3g}")
+        return ProjectionPoint(scale, expectation.fit.z0)
     return ProjectionPoint(scale, None)
 
 
@@ -149,11 +149,9 @@ def _cap_below(goal: float, curve: Curve, scaled: Callable[[float], Model]) -> f
     """
     if max(curve.searched.values()) >= goal:
         return None
-    scale, choice = _SEARCHED_UP_TO, curve.at(_SEARCHED_UP_TO)
-    fit = choice.searched.fit
+    scale, fit = _SEARCHED_UP_TO, curve.at(_SEARCHED_UP_TO).fit
     before = fit.z0
     while fit.z0 < goal and scale < LARGEST_FACTOR:
         scale, before = 10 * scale, fit.z0
-        model = scaled(scale).floored if fit.model.is_floored else scaled(scale)
-        fit = fit_null(model, fit.truth, "off", fit.minima(3), from_truth=False)
+        fit = fit_null(scaled(scale), fit.truth, "off", fit.minima(3), from_truth=False)
     return fit.z0 if fit.z0 < min(goal, before * (1 + _LEVEL) + 1e-6) else None

@@ -11,17 +11,18 @@ from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import AsymzError, InputError, Notice, inside
 from pyhf_asymz.minimiser.threads import one_thread
-from pyhf_asymz.questions.significance import likelihoods
+from pyhf_asymz.questions.significance import likelihoods, unfloored
 from pyhf_asymz.questions.significance.diagnostics import (
     expected_notices,
     observed_notices,
     single_fit_z0,
 )
-from pyhf_asymz.questions.significance.likelihoods import Choice, Expectation, if_different
+from pyhf_asymz.questions.significance.likelihoods import Expectation, with_likelihood
 from pyhf_asymz.questions.significance.normal import significance_fields
 from pyhf_asymz.questions.significance.null_fit import NullFit
-from pyhf_asymz.questions.significance.observations import Discovery
+from pyhf_asymz.questions.significance.observations import Discovery, fit_discovery
 from pyhf_asymz.questions.significance.result import Observed
+from pyhf_asymz.questions.significance.unfloored import Unfloored
 from pyhf_asymz.search.multistart import GUIDED
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
@@ -38,13 +39,15 @@ class Baseline:
     """Add to `notices` as you go."""
 
     settings: Settings
-    expected: Choice[Expectation]
-    observed: Choice[Discovery] | None
+    expected: Expectation
+    observed: Discovery | None
     notices: list[Notice]
+    unfloored: Unfloored
+    observed_unfloored: Unfloored | None
 
     @property
     def fit(self) -> NullFit:
-        return self.expected.chosen.fit
+        return self.expected.fit
 
     @property
     def model(self) -> Model:
@@ -57,20 +60,17 @@ class Baseline:
 
         Where the full search has found no minimum that differs, a shorter one serves.
         """
-        spread = self.expected.searched.fit.spread
         search = self.settings.search
-        return GUIDED if search == "auto" and spread < likelihoods.MATTERS else search
+        return GUIDED if search == "auto" and self.fit.spread < likelihoods.MATTERS else search
 
     def refit(
         self, model: Model, hints: Array, search: str | None = None, mu: float | None = None
-    ) -> Choice[Expectation]:
+    ) -> Expectation:
         """Z0 of a changed model at the same true point, or else at another strength."""
         settings = replace(self.settings, search=search or self.settings.search)
-        if self.expected.is_floored:
-            settings = replace(settings, negative_yields="floor")
         if mu is None:
-            return likelihoods.expected(model, settings, hints, self.fit.truth, aside=True)
-        return likelihoods.expected(model, replace(settings, mu=mu), hints, aside=True)
+            return likelihoods.expected(model, settings, hints, self.fit.truth)
+        return likelihoods.expected(model, replace(settings, mu=mu), hints)
 
     @contextmanager
     def optional(self, what: str) -> Iterator[None]:
@@ -80,12 +80,12 @@ class Baseline:
         except AsymzError as error:
             self.notices.append(Notice("failed-refit", f"{what} is left out. Reason: {error}"))
 
-    def add_notices(self, choice: Choice[Expectation], where: str) -> None:
+    def add_notices(self, expectation: Expectation, where: str) -> None:
         """Add the warnings of a further fit, unless one with the same code is there already."""
-        codes = {notice.code for notice in self.notices} | (
-            {"floored"} if self.expected.is_floored else set()
-        )
-        new = (n for n in expected_notices(choice, self.settings) if n.code not in codes)
+        codes = {notice.code for notice in self.notices}
+        floors = unfloored.of_expected(expectation, self.settings)
+        found = expected_notices(expectation, floors, self.settings)
+        new = (notice for notice in found if notice.code not in codes)
         self.notices.extend(Notice(n.code, f"{where}: {n.message}") for n in new)
 
     def require_reachable_truth(self) -> None:
@@ -100,18 +100,19 @@ class Baseline:
 
     def common(self) -> dict[str, Any]:
         """The fields that every result has."""
-        return self.expected.fields() | {
-            "z0_single_fit": if_different(single_fit_z0(self.expected), self.fit.z0),
+        return self.unfloored.fields() | {
+            "z0_single_fit": single_fit_z0(self.fit),
             "settings": settings_used(self.model, self.settings),
             "warnings": tuple(dict.fromkeys(self.notices)),
-            "observed": self.observed and _reported(self.observed),
+            "observed": self._observed(),
         }
 
-
-def _reported(choice: Choice[Discovery]) -> Observed:
-    fits = choice.chosen
-    fields = significance_fields(fits.z0**2) | choice.fields()
-    return Observed(**fields, mu_hat=fits.mu_hat, z_signed=fits.z_signed)
+    def _observed(self) -> Observed | None:
+        if not (self.observed and self.observed_unfloored):
+            return None
+        fits = self.observed
+        fields = significance_fields(fits.z0**2) | self.observed_unfloored.fields()
+        return Observed(**fields, mu_hat=fits.mu_hat, z_signed=fits.z_signed)
 
 
 def _announce(times: int, work: list[tuple[Part, int]]) -> None:
@@ -134,12 +135,16 @@ def baseline(source: Any, settings: Settings, refits: int = 0) -> Iterator[Basel
             _announce(refits, [(part, _RESTARTS) for part in model.signal_parts])
         expected = likelihoods.expected(model, settings)
         if refits:
-            searches = expected.searched.fit.searches
+            searches = expected.fit.searches
             _announce(
                 refits, [(fit.part, sum(map(len, found.restarts))) for fit, found in searches]
             )
-        notices = model_notices(model, settings) + expected_notices(expected, settings)
-        observed = likelihoods.observed(model, settings) if settings.observed else None
-        if observed:
-            notices += observed_notices(observed, settings)
-        yield Baseline(settings, expected, observed, notices)
+        floors = unfloored.of_expected(expected, settings)
+        notices = model_notices(model, settings) + expected_notices(expected, floors, settings)
+        observed = observed_floors = None
+        if settings.observed:
+            model = with_likelihood(model, settings)
+            observed = fit_discovery(model, settings.strength, settings.search)
+            observed_floors = unfloored.of_observed(observed, settings)
+            notices += observed_notices(observed, observed_floors, settings)
+        yield Baseline(settings, expected, observed, notices, floors, observed_floors)

@@ -7,16 +7,17 @@ import numpy as np
 from pyhf_asymz.arrays import Array, indices
 from pyhf_asymz.errors import Notice, listing
 from pyhf_asymz.likelihood.core import Likelihood
-from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expectation
+from pyhf_asymz.questions.significance.likelihoods import MATTERS, Expectation
 from pyhf_asymz.questions.significance.mc_statistics import mc_statistics_notices
 from pyhf_asymz.questions.significance.negative_yields import (
     clip_notices,
-    floored_notice,
+    floored_notices,
     negative_factor_notices,
     negative_yield_notices,
 )
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.significance.observations import Discovery, ObservedFit
+from pyhf_asymz.questions.significance.unfloored import Unfloored
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import command, option
 from pyhf_asymz.translator.model import Model
@@ -26,13 +27,12 @@ LOW_COUNT = 5.0
 _STRAY_SIGNAL = 1e-3
 
 
-def expected_notices(choice: Choice[Expectation], settings: Settings) -> list[Notice]:
+def expected_notices(
+    expectation: Expectation, unfloored: Unfloored, settings: Settings
+) -> list[Notice]:
     """All the warnings for an expected significance."""
-    (fit, true_point), what, notices = choice.chosen, "the μ = 0 fit", []
-    if settings.negative_yields == "auto" and choice.is_floored:
-        plain = choice.plain and choice.plain.fit
-        fits = [(plain.model, plain.values)] if plain else []
-        notices.append(floored_notice("Z0", fit.z0, plain.z0 if plain else None, fits))
+    (fit, true_point), what = expectation, "the μ = 0 fit"
+    notices = floored_notices("Z0", fit.z0, unfloored)
     if true_point:
         notices += _on_observations(true_point, settings)
     if settings.asimov == "prefit":
@@ -43,20 +43,17 @@ def expected_notices(choice: Choice[Expectation], settings: Settings) -> list[No
             f"{option('mu')}, {option('mask')} or {option('clip_bin')}."
         )
         return notices + [Notice("no-signal", message)] * (not fit.q0)
-    notices += _absorbed(fit) + _several_minima(choice) + _on_bounds(fit.model, fit.values, what)
+    notices += _absorbed(fit) + _several_minima(fit) + _on_bounds(fit.model, fit.values, what)
     notices += _negative(fit.model, fit.values, what, settings)
     notices += clip_notices(fit.model, fit.values, fit.signal + fit.background, "Z0", fit.z0)
     return notices + _low_count(fit) + mc_statistics_notices(fit)
 
 
-def observed_notices(choice: Choice[Discovery], settings: Settings) -> list[Notice]:
+def observed_notices(fits: Discovery, unfloored: Unfloored, settings: Settings) -> list[Notice]:
     """All the warnings for an observed significance."""
-    fits, plain, what = choice.chosen, choice.plain, "the observed Z0"
-    notices = _on_observations(fits.null, settings) + _on_observations(fits.free, settings, True)
-    if settings.negative_yields == "auto" and choice.is_floored:
-        points = [(fit.model, fit.values) for fit in plain or ()]
-        unfloored = plain.z_signed if plain else None
-        notices.insert(0, floored_notice(what, fits.z_signed, unfloored, points))
+    what = "the observed Z0"
+    notices = floored_notices(what, fits.z_signed, unfloored)
+    notices += _on_observations(fits.null, settings) + _on_observations(fits.free, settings, True)
     counts = fits.model.workspace.observations
     signal = fits.model.signal_and_background(fits.free.values)[0]
     return notices + clip_notices(
@@ -134,11 +131,10 @@ def _on_bounds(model: Model, values: Array, what: str, with_poi: bool = False) -
     return [Notice("bound-active", message)]
 
 
-def single_fit_z0(choice: Choice[Expectation]) -> float:
-    """Z0 if each part were fitted just once, from the true point."""
-    fit = choice.searched.fit
+def single_fit_z0(fit: NullFit) -> float | None:
+    """Z0 if each part were fitted just once, from the true point, where that is higher."""
     rise = sum(rise for _, _, rise in _single_fits(fit))
-    return float(np.sqrt(max(fit.q0 + rise, 0))) if rise else choice.chosen.z0
+    return float(np.sqrt(max(fit.q0 + rise, 0))) if rise else None
 
 
 def _single_fits(fit: NullFit) -> list[tuple[Likelihood, Array, float]]:
@@ -151,12 +147,11 @@ def _single_fits(fit: NullFit) -> list[tuple[Likelihood, Array, float]]:
     ]
 
 
-def _several_minima(choice: Choice[Expectation]) -> list[Notice]:
-    fit, single = choice.chosen.fit, single_fit_z0(choice)
-    if single - fit.z0 < MATTERS:
+def _several_minima(fit: NullFit) -> list[Notice]:
+    if (single := single_fit_z0(fit)) is None or single - fit.z0 < MATTERS:
         return []
     first = fit.values.copy()
-    for likelihood, x, _ in _single_fits(choice.searched.fit):
+    for likelihood, x, _ in _single_fits(fit):
         likelihood.scatter(x, first)
 
     model = fit.model
@@ -172,7 +167,7 @@ def _several_minima(choice: Choice[Expectation]) -> list[Notice]:
         f"{names[i]} ({first[i]:.2f} to {fit.values[i]:.2f})"
         for i in _largest((fit.values - first) * unit)
     )
-    floored = choice.searched.fit.model.is_floored
+    floored = fit.model.is_floored
     yields = (
         terms.floored(terms.yields(v)) if floored else terms.yields(v) for v in (first, fit.values)
     )

@@ -12,7 +12,7 @@ from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.fit import Bounds, Fits
 from pyhf_asymz.search.feasible import starved
 from pyhf_asymz.search.landscape import Minima
-from pyhf_asymz.search.multistart import lowest_minimum, without_floors
+from pyhf_asymz.search.multistart import lowest_minimum
 from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.model import Model
 
@@ -31,12 +31,6 @@ class Task(NamedTuple):
         """The minima. The first start is the reference, and any others are hints."""
         found = lowest_minimum(self.likelihood, self.data, starts, self.search, self.bounds, fits)
         return self._checked(found, starts[0])
-
-    def solve_after(self, floored: Minima, start: Array) -> Minima:
-        """The minima of pyhf's likelihood, given those with floors on the same data."""
-        likelihood, data = self.likelihood.floored, self.data
-        found = without_floors(likelihood, data, start, self.search, self.bounds, floored)
-        return self._checked(found, start)
 
     def _checked(self, minima: Minima, start: Array) -> Minima:
         if not len(minima.value):

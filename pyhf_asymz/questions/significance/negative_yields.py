@@ -8,6 +8,7 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import Notice, listing
 from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.questions.significance.likelihoods import MATTERS
+from pyhf_asymz.questions.significance.unfloored import Unfloored
 from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.model import Model
 from pyhf_asymz.workspace.parameters import FREE
@@ -19,21 +20,22 @@ _MOST_PLACES = 3
 _OTHER_CLIP = 10.0
 
 
-def floored_notice(
-    what: str, z: float, unfloored: float | None, fits: list[tuple[Model, Array]]
-) -> Notice:
-    """That the floors decide this significance. `fits` are those of pyhf's likelihood."""
-    places = [place for fit in fits for place in _negative_places(*fit, share=0.0)]
-    if unfloored is None:
+def floored_notices(what: str, z: float, unfloored: Unfloored) -> list[Notice]:
+    """That the floors decide this significance."""
+    if not unfloored.matters:
+        return []
+    if unfloored.z is None:
         details = "pyhf's likelihood has no usable minimum here."
     else:
+        points = unfloored.points or ()
+        places = [place for point in points for place in _negative_places(*point, share=0.0)]
         where = f", with {listing(dict.fromkeys(places), _MOST_PLACES)}" if places else ""
-        details = f"pyhf's likelihood lets them turn negative, and gives {unfloored:.4f}{where}."
+        details = f"pyhf's likelihood lets them turn negative, and gives {unfloored.z:.4f}{where}."
     message = (
-        f"Yields stop at 0, as in ROOT, which makes {what} {z:.4f}. {details} "
+        f"Yields stop at 0, which makes {what} {z:.4f}. {details} "
         f"For pyhf's own likelihood, use {option('negative_yields', 'allow')}."
     )
-    return Notice("floored", message)
+    return [Notice("floored", message)]
 
 
 def negative_yield_notices(model: Model, values: Array, what: str) -> list[Notice]:

@@ -155,32 +155,11 @@ def fit_null(
 ) -> NullFit:
     """Fit each part that has signal. `hints` are parameter values worth starting from too."""
     asimov, starts = Asimov.of(model, truth), np.array([*[truth] * from_truth, *hints])
-    if _is_rewarded(model, asimov):
+    if is_rewarded(model, asimov):
         fits = [_fit_part(model, part, asimov, starts, search) for part in model.parts]
         return _with_free_fit(NullFit(model, asimov, fits), search)
     parts = (part for part in model.parts if asimov.signal[part.bins].any())
     return NullFit(model, asimov, [_fit_part(model, p, asimov, starts, search) for p in parts])
-
-
-def fit_null_after(floored: NullFit, truth: Array, search: str) -> NullFit:
-    """The fit of pyhf's likelihood, which repeats only what met a floor in the floored one."""
-    model, asimov, same_data = floored.model.unfloored, floored.asimov, True
-    if asimov.any_negative or np.count_nonzero(truth != asimov.truth):
-        asimov = Asimov.of(model, truth)
-        same_data = all(map(np.array_equal, asimov[:3], floored.asimov[:3]))
-    if not same_data or _is_rewarded(model, asimov):
-        return fit_null(model, truth, search, floored.minima(3))
-
-    fits = []
-    for fit in floored.parts:
-        if fit.minima is not None and fit.part.likelihood.floored is not fit.part.likelihood:
-            data = asimov.data(fit.part)
-            task = Task(_NAME, model, fit.part.likelihood, data, search)
-            minima = task.solve_after(fit.minima, data.centres[0])
-            if minima is not fit.minima:
-                fit = PartFit(fit.part, float(minima.value[0]), minima.x[0], minima, False)
-        fits.append(fit)
-    return NullFit(model, asimov, fits)
 
 
 def _fit_part(model: Model, part: Part, asimov: Asimov, starts: Array, search: str) -> PartFit:
@@ -208,7 +187,7 @@ def _fit_part(model: Model, part: Part, asimov: Asimov, starts: Array, search: s
     return PartFit(part, float(minima.value[0]), minima.x[0], minima, by_formula)
 
 
-def _is_rewarded(model: Model, asimov: Asimov) -> bool:
+def is_rewarded(model: Model, asimov: Asimov) -> bool:
     """Whether a fit can go below the true point, through a negative rate in an empty bin."""
     counts = (asimov.signal + asimov.background)[model.kept]
     if model.is_floored or counts.all():

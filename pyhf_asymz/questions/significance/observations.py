@@ -21,10 +21,17 @@ _HINTS = 3
 class ObservedFit(NamedTuple):
     """A fit to the observations, with all the model's parameter values."""
 
-    name: str
-    model: Model
+    task: Task
     minima: Minima
     values: Array
+
+    @property
+    def name(self) -> str:
+        return self.task.name
+
+    @property
+    def model(self) -> Model:
+        return self.task.model
 
 
 class Discovery(NamedTuple):
@@ -51,13 +58,9 @@ class Discovery(NamedTuple):
         return max(self.z_signed, 0.0)
 
 
-def fit_true_point(
-    model: Model, mu: float, search: str, floored: ObservedFit | None = None
-) -> ObservedFit:
-    """The fit at μ to the channels that are not blinded. `floored` is that fit with floors."""
-    if floored is not None:
-        model = floored.model.unfloored
-    elif model.workspace.blinded.any():
+def fit_true_point(model: Model, mu: float, search: str) -> ObservedFit:
+    """The fit at μ to the channels that are not blinded."""
+    if model.workspace.blinded.any():
         if not (model.kept & ~model.workspace.blinded).any():
             raise InputError(
                 f"{option('blind')} leaves no observation to fit. Blind the signal regions "
@@ -65,20 +68,18 @@ def fit_true_point(
             )
         model = model.on_bins(~model.workspace.blinded)
     name = f"the fit to the observations at μ = {mu:g}"
-    return _fit(_task(name, model, mu, search), [model.at_strength(mu)], floored)
+    return _fit(_task(name, model, mu, search), [model.at_strength(mu)])
 
 
-def fit_discovery(
-    model: Model, mu: float, search: str, floored: Discovery | None = None
-) -> Discovery:
+def fit_discovery(model: Model, mu: float, search: str) -> Discovery:
     """Both fits get the search, and each passes its minima on to the other."""
     at_zero = _task("the μ = 0 fit to the observations", model, 0.0, search)
     anywhere = _task("the free fit to the observations", model, None, search)
-    null = _fit(at_zero, [model.at_strength(0)], floored and floored.null)
+    null = _fit(at_zero, [model.at_strength(0)])
     # With μ at 0 the signal's own systematics have no effect, so start away from there too.
     strength = min(mu or 1.0, model.parameters.upper[model.poi])
     starts = [model.at_strength(strength), null.values, model.at_strength(strength, null.values)]
-    free = _fit(anywhere, starts, floored and floored.free)
+    free = _fit(anywhere, starts)
     if search != "off" and not null.minima.proven:
         again = minimise(model.whole, at_zero.data, free.minima.x[:_HINTS], at_zero.bounds)
         if (again.value[again.converged] < null.minima.value[0] - 1e-7).any():
@@ -88,23 +89,20 @@ def fit_discovery(
     return Discovery(null, free)
 
 
+def fit_again(fit: ObservedFit, model: Model) -> ObservedFit:
+    """One plain fit from where this one ended, on a model that differs in its floors."""
+    task = fit.task._replace(model=model, likelihood=model.whole, search="off")
+    return _fit(task, [fit.values])
+
+
 def _task(name: str, model: Model, mu: float | None, search: str) -> Task:
     return Task(
         name, model, model.whole, model.observed_data(), search, strength_between(model, mu, mu)
     )
 
 
-def _fit(task: Task, starts: list[Array], floored: ObservedFit | None) -> ObservedFit:
-    points = task.likelihood.gather(np.array(starts))
-    if floored is None:
-        return _refined(task, task.solve(points))
-    if task.likelihood.rewards_negative_rates(task.data):
-        # The lowest minimum can then lie far from all that the floors allow.
-        return _refined(task, task.solve(np.vstack([points, floored.minima.x[:_HINTS]])))
-    minima = task.solve_after(floored.minima, points[0])
-    if minima is floored.minima:
-        return floored._replace(model=task.model)
-    return _refined(task, minima)
+def _fit(task: Task, starts: list[Array]) -> ObservedFit:
+    return _refined(task, task.solve(task.likelihood.gather(np.array(starts))))
 
 
 def _refined(task: Task, minima: Minima) -> ObservedFit:
@@ -117,4 +115,4 @@ def _refined(task: Task, minima: Minima) -> ObservedFit:
     centres = np.clip(task.model.workspace.observed_centres, parameters.lower, parameters.upper)
     values = np.where(parameters.fixed | (parameters.weight == 0), parameters.nominal, centres)
     task.likelihood.scatter(again.x[0] if again.converged[0] else minima.x[0], values)
-    return ObservedFit(task.name, task.model, minima, values)
+    return ObservedFit(task, minima, values)

@@ -7,8 +7,6 @@ import numpy as np
 from pyhf_asymz.arrays import Array, marked
 from pyhf_asymz.jobs.progress import stage
 from pyhf_asymz.questions.significance.baseline import Baseline
-from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expectation
-from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.summary.result import ChannelShare
 
 _HINTS = 6
@@ -38,26 +36,20 @@ def channel_shares(base: Baseline, is_control: Array) -> tuple[ChannelShare, ...
 
 
 class _Pieces:
-    """q0 is a sum over pieces. Each has two: that of the floored likelihood, and pyhf's."""
+    """q0 is a sum over pieces: the model's parts, or all its bins if the free fit links them."""
 
     def __init__(self, base: Baseline, is_control: Array) -> None:
         self.base, self.hints, model = base, base.fit.minima(_HINTS), base.model
         self.channel = model.workspace.channels.bin_channel
         self.in_control = is_control[self.channel]
-        fits = _both(base.expected)
-        if any(fit.free for fit in fits):
-            self.bins, self.whole = (
-                [np.flatnonzero(model.kept)],
-                np.array([[fit.q0 for fit in fits]]),
-            )
+        fit = base.fit
+        if fit.free:
+            self.bins, self.whole = [np.flatnonzero(model.kept)], np.array([fit.q0])
             self.constant = 0.0
         else:
-            by_part = [{int(each.part.bins[0]): each.q0 for each in fit.parts} for fit in fits]
-            self.bins = [each.part.bins for each in base.fit.parts]
-            self.whole = np.array(
-                [[q0.get(int(bins[0]), 0.0) for q0 in by_part] for bins in self.bins]
-            ).reshape(-1, 2)
-            self.constant = base.fit.poi_penalty
+            self.bins = [each.part.bins for each in fit.parts]
+            self.whole = np.array([each.q0 for each in fit.parts])
+            self.constant = fit.poi_penalty
         self.touching: list[list[int]] = [[] for _ in is_control]
         for piece, bins in enumerate(self.bins):
             for channel in np.unique(self.channel[bins]).tolist():
@@ -70,7 +62,7 @@ class _Pieces:
     def z0_alone(self, channel: int) -> float:
         if self._of_controls is None:
             found = [self._q0(piece, self.in_control) for piece in range(len(self.bins))]
-            self._of_controls = np.reshape(found, (-1, 2))
+            self._of_controls = np.array(found)
         return self._z0(self._of_controls, channel, self.in_control | (self.channel == channel))
 
     def _z0(self, others: Array, channel: int, kept: Array) -> float:
@@ -80,20 +72,14 @@ class _Pieces:
         q0 = others.copy()
         for piece in self.touching[channel]:
             q0[piece] = self._q0(piece, kept)
-        floored, plain = np.sqrt(np.maximum(q0.sum(0) + self.constant, 0)).tolist()
-        return plain if abs(plain - floored) <= MATTERS else floored
+        return float(np.sqrt(max(q0.sum() + self.constant, 0)))
 
-    def _q0(self, piece: int, kept: Array) -> Array:
+    def _q0(self, piece: int, kept: Array) -> float:
         base, bins = self.base, self.bins[piece]
         if kept[bins].all():
             return self.whole[piece]
         bins = bins[kept[bins]]
         if not base.fit.signal[bins].any():
-            return np.zeros(2)
+            return 0.0
         model = base.model.on_bins(marked(bins, len(kept)))
-        choice = base.refit(model, self.hints, base.variant_search)
-        return np.array([fit.q0 - self.constant for fit in _both(choice)])
-
-
-def _both(choice: Choice[Expectation]) -> list[NullFit]:
-    return [choice.searched.fit, choice.chosen.fit]
+        return base.refit(model, self.hints, base.variant_search).fit.q0 - self.constant

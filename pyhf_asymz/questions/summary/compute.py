@@ -17,7 +17,7 @@ from pyhf_asymz.questions.significance.control_regions import (
     inferred_control_regions,
     named_control_regions,
 )
-from pyhf_asymz.questions.significance.likelihoods import MATTERS, Choice, Expectation
+from pyhf_asymz.questions.significance.likelihoods import MATTERS, Expectation
 from pyhf_asymz.questions.significance.normal import significance_fields
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.summary.channels import channel_shares
@@ -175,7 +175,7 @@ def _naive(fit: NullFit) -> float:
 
 
 def _strengths_needed(base: Baseline) -> dict[str, float | None]:
-    def refit(mu: float, hints: Array, search: str) -> Choice[Expectation]:
+    def refit(mu: float, hints: Array, search: str) -> Expectation:
         return base.refit(base.model, hints, search, mu)
 
     curve = Curve(base, base.settings.strength, refit)

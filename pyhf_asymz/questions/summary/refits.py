@@ -33,13 +33,8 @@ class Refits(NamedTuple):
 
 def z0_with_fixed(base: Baseline, choices: list[Array]) -> Refits:
     """Each choice lists some of the model's parameters."""
-    searched = base.expected.searched.fit
-    q0, failures = _q0_with_fixed(searched, choices, base.variant_search)
-    z0 = np.sqrt(np.maximum(q0, 0))
-    if searched.q0 != base.fit.q0:
-        plain = np.sqrt(np.maximum(_q0_with_fixed(base.fit, choices, "off").values, 0))
-        z0 = np.where(np.abs(plain - z0) <= MATTERS, plain, z0)
-    return Refits(z0, failures)
+    q0, failures = _q0_with_fixed(base.fit, choices, base.variant_search)
+    return Refits(np.sqrt(np.maximum(q0, 0)), failures)
 
 
 def _q0_with_fixed(fit: NullFit, choices: list[Array], search: str) -> Refits:

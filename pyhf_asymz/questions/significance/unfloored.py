@@ -1,0 +1,101 @@
+"""What the floors do to a significance.
+
+The floored likelihood is pyhf's wherever no yield is at a floor. A reported fit that does rest on
+one is continued without the floors, by one plain fit, to show what pyhf's would make of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import AsymzError
+from pyhf_asymz.questions.significance.likelihoods import MATTERS, Expectation
+from pyhf_asymz.questions.significance.null_fit import NullFit, fit_null, is_rewarded
+from pyhf_asymz.questions.significance.observations import Discovery, ObservedFit, fit_again
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.translator.model import Model
+
+_ROUNDING = 1e-7
+
+Points = list[tuple[Model, Array]]
+
+
+class Unfloored(NamedTuple):
+    """`z` is the signed significance without floors, and `points` are the fits that give it.
+
+    They are there only if the floors matter, and even then `z` is None if those fits failed.
+    """
+
+    likelihood: str
+    matters: bool = False
+    z: float | None = None
+    points: Points | None = None
+
+    def fields(self) -> dict[str, Any]:
+        """What a result says about it."""
+        z0 = None if self.z is None else max(self.z, 0.0)
+        return {"likelihood": self.likelihood, "z0_unfloored": z0}
+
+
+def of_expected(expectation: Expectation, settings: Settings) -> Unfloored:
+    fit, true_point = expectation
+
+    def continued() -> tuple[float, Points] | None:
+        truth = fit.truth
+        if true_point and _touches(true_point):
+            truth = _without_floors(true_point).values
+        elif not _rests_on_floors(fit):
+            return None
+        plain = fit_null(fit.model.unfloored, truth, "off", [fit.values], from_truth=False)
+        return plain.z0, [(plain.model, plain.values)]
+
+    return _compared(fit.z0, continued, settings)
+
+
+def of_observed(fits: Discovery, settings: Settings) -> Unfloored:
+    def continued() -> tuple[float, Points] | None:
+        if not any(map(_touches, fits)):
+            return None
+        plain = Discovery(*map(_without_floors, fits))
+        return plain.z_signed, [(fit.model, fit.values) for fit in plain]
+
+    return _compared(fits.z_signed, continued, settings)
+
+
+def _compared(
+    z: float, continued: Callable[[], tuple[float, Points] | None], settings: Settings
+) -> Unfloored:
+    if settings.negative_yields != "auto":
+        return Unfloored("floored" if settings.negative_yields == "floor" else "pyhf")
+    try:
+        plain, points = continued() or (z, [])
+    except AsymzError:
+        return Unfloored("floored", matters=True)
+    if abs(plain - z) > MATTERS:
+        return Unfloored("floored", True, plain, points)
+    return Unfloored("floored" if abs(plain - z) > _ROUNDING * (1 + abs(z)) else "pyhf")
+
+
+def _rests_on_floors(fit: NullFit) -> bool:
+    """Whether a floor shapes the Asimov data, holds up an empty bin, or stops the μ = 0 fit."""
+    model, plain = fit.model, fit.model.unfloored
+    for values in (fit.truth, fit.values) if fit.asimov.any_negative else ():
+        if not np.array_equal(model.rates(values), plain.rates(values)):
+            return True
+    return is_rewarded(plain, fit.asimov) or any(
+        model.likelihood_of(each.part).touches_floors(each.x[None])[0]
+        for each in fit.parts
+        if each.x.size
+    )
+
+
+def _touches(fit: ObservedFit) -> bool:
+    return bool(fit.model.whole.touches_floors(fit.minima.x[:1])[0])
+
+
+def _without_floors(fit: ObservedFit) -> ObservedFit:
+    return fit_again(fit, fit.model.unfloored)
