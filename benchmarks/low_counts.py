@@ -83,7 +83,7 @@ class FlooredReference:
         self.has_floor = np.zeros((len(config.samples), config.nmaindata), bool)
         for channel in document["channels"]:
             for sample in channel["samples"]:
-                if any(modifier["type"] == "histosys" for modifier in sample["modifiers"]):
+                if {"histosys", "normsys"} & {modifier["type"] for modifier in sample["modifiers"]}:
                     at = (
                         config.samples.index(sample["name"]),
                         config.channel_slices[channel["name"]],

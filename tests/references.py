@@ -79,11 +79,11 @@ def pyhf_q0_at(model, null_fit):
 
 
 def floored_rates(model, pars):
-    """pyhf's rates, where a sample with a histosys stops at 0 and so does each bin."""
+    """pyhf's rates, where a sample with a histosys or normsys stops at 0 and so does each bin."""
     config, yields = model.config, model.main_model.expected_data(pars, return_by_sample=True)
     for channel in model.spec["channels"]:
         for sample in channel["samples"]:
-            if any(modifier["type"] == "histosys" for modifier in sample["modifiers"]):
+            if any(modifier["type"] in ("histosys", "normsys") for modifier in sample["modifiers"]):
                 own = yields[
                     config.samples.index(sample["name"]), config.channel_slices[channel["name"]]
                 ]

@@ -86,7 +86,7 @@ def test_fits_end_in_a_valley_that_is_a_few_digits_wide():
     at = np.array([name == "edge" for name in model.config.par_names])
     edge = brentq(lambda alpha: model.expected_actualdata(alpha * at)[0], 0, 0.02, xtol=1e-18)
     with baseline(document, Settings(search="off")) as base:
-        ours = base.model.floored
+        ours = base.model.unfloored
     starts = np.tile([0, edge - 1e-16, 0], (200, 1))
     data = Data(1.0 * np.random.default_rng(0).poisson(15, (200, 1)), 0 * starts)
     goal = FULL._replace(precision=1e-5, verify=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.compiled.derivatives import Slopes, shares_by_cell, slopes_of_sums
-from pyhf_asymz.compiled.rates import Point, is_deficit
+from pyhf_asymz.compiled.rates import Point, floor_signs
 from pyhf_asymz.compiled.tables import Fields
 from pyhf_asymz.compiled.twins import twin_of
 from pyhf_asymz.likelihood import corners
@@ -16,12 +16,12 @@ from pyhf_asymz.likelihood.core import Data
 @twin_of(corners.corner_prices)
 def corner_prices(tables: Fields, data: Data, point: Point) -> Array:
     floors, slots, rates = tables.floors, tables.nominal.shape[1], point.rates
-    prices, deficit = np.empty(len(point.levels)), is_deficit(floors, point.x)
+    prices, signs = np.empty(len(point.levels)), floor_signs(floors, point.x)
     for corner in range(len(prices)):
         is_cell = corner < len(floors.cells)
         b = floors.cells[corner] // slots if is_cell else floors.bins[corner - len(floors.cells)]
         force = 2 - 2 * data.counts[b] / rates[b] if data.counts[b] > 0 else 2.0
-        prices[corner] = -force if is_cell and deficit and floors.signed[corner] else force
+        prices[corner] = signs[corner] * force if is_cell else force
     return prices
 
 
@@ -45,12 +45,12 @@ def corner_normals(
         return normals
     floors, (_, locals_, slots), size = tables.floors, tables.carries.shape, tables.n_shared
     bins, weights = np.empty(len(chosen), np.int64), np.zeros((len(chosen), slots))
-    counted, deficit = shares_by_cell(tables, shares), is_deficit(floors, point.x)
+    counted, signs = shares_by_cell(tables, shares), floor_signs(floors, point.x)
     for at in range(len(chosen)):
         corner = chosen[at]
         if corner < len(floors.cells):
             bins[at], slot = divmod(floors.cells[corner], slots)
-            weights[at, slot] = -1.0 if deficit and floors.signed[corner] else 1.0
+            weights[at, slot] = signs[corner]
         else:
             bins[at] = floors.bins[corner - len(floors.cells)]
             for slot in range(slots):

@@ -111,8 +111,14 @@ def nonzero(factor: float) -> float:
 
 
 @helper
-def is_deficit(floors: Floors, x: Array) -> bool:
-    return floors.poi >= 0 and bool(x[floors.poi] < 0)
+def floor_signs(floors: Floors, x: Array) -> Array:
+    if not len(floors.flipped):
+        return floors.fixed_signs
+    signs = floors.fixed_signs.copy()
+    for i in range(len(floors.flipped)):
+        if x[floors.flipping[i]] < 0:
+            signs[floors.flipped[i]] *= -1
+    return signs
 
 
 @twin_of(core.evaluate)
@@ -142,11 +148,10 @@ def evaluate(tables: Fields, x: Array) -> Point:
 
 @helper
 def sum_above_floors(floors: Floors, x: Array, yields: Array, bins: int) -> tuple[Array, Array]:
-    cells, slots, deficit = floors.cells, len(yields) // bins, is_deficit(floors, x)
+    cells, slots, signs = floors.cells, len(yields) // bins, floor_signs(floors, x)
     levels, floored, rates = np.empty(len(cells) + len(floors.bins)), yields.copy(), np.zeros(bins)
     for corner in range(len(cells)):
-        sign = -1.0 if deficit and floors.signed[corner] else 1.0
-        levels[corner] = sign * yields[cells[corner]] - floors.cell_floors[corner]
+        levels[corner] = signs[corner] * yields[cells[corner]] - floors.cell_floors[corner]
         if levels[corner] < 0:
             floored[cells[corner]] = floors.cell_floors[corner]
     for b in range(bins):

@@ -32,6 +32,7 @@ def fitted_q0(
         norms=Links(rows, columns, (1 + up[rows, columns], 1 - down[rows, columns])),
         factors=nothing,
         gammas=nothing,
+        floor_sign=np.zeros(len(b)),
     )
     correlations = [Correlation("corr", np.arange(size), matrix)]
     likelihood = Likelihood(

@@ -111,7 +111,7 @@ class Likelihood:
 
     @cached_property
     def _zero_floors(self) -> Floors:
-        return with_floors_at_zero(self.floors, self.layout, self.constraints, self.poi)
+        return with_floors_at_zero(self.floors, self.layout, self.constraints)
 
     @cached_property
     def shape_variances(self) -> Array:
@@ -120,6 +120,18 @@ class Likelihood:
         squares = (np.abs(links.data[0]) + np.abs(links.data[1])) ** 2
         squares *= self.constraints.widest_variances()[layout.shaping][links.parameter]
         return np.bincount(links.target, squares, layout.nominal.size)
+
+    @cached_property
+    def norm_variances(self) -> Array:
+        """By cell, at most: the variance that its normsys give it, if they are additive."""
+        layout, factors = self.layout, self.layout.norm_factors
+        if layout.response.exponential:
+            return np.zeros(layout.nominal.size)
+        rows, parameters = layout.norm_links
+        squares = (np.abs(factors.slope) + np.abs(factors.asymmetry)) ** 2
+        squares *= self.constraints.widest_variances()[parameters]
+        by_row = np.bincount(rows, squares, layout.n_rows)
+        return (layout.on_cells(by_row[None]) * layout.nominal**2).ravel()
 
     def __getstate__(self) -> dict[str, Any]:
         # Unpickling the tables would import Numba.

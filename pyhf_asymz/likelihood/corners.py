@@ -43,11 +43,9 @@ def corner_normals(
     bins = np.append(floors.cells // layout.n_slots, floors.bins)[chosen]
     # A cell's level is one slot of its bin. A bin's is all slots, each with its share.
     slots = np.append(floors.cells % layout.n_slots, floors.bins * 0)[chosen][..., None]
-    counted = np.ones((*chosen.shape, 1))
-    if floors.poi >= 0:
-        signs = np.ones(shares.shape)
-        signs[:, :n_cells] = floors.signs(point.x)
-        counted = signs[fit, chosen][..., None]
+    signs = np.ones(shares.shape)
+    signs[:, :n_cells] = floors.signs(point.x)
+    counted = signs[fit, chosen][..., None]
     if (whole := chosen >= n_cells).any():
         by_cell = np.ones((len(chosen), *layout.nominal.shape))
         by_cell.reshape(len(chosen), -1)[:, floors.cells] = shares[:, :n_cells]

@@ -11,35 +11,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, marked
+from pyhf_asymz.arrays import Array, add_at, indices, marked
 from pyhf_asymz.likelihood.constraints import Constraints
 from pyhf_asymz.likelihood.layout import Layout
 
 
 class Floors(NamedTuple):
-    """The corners of one likelihood: first its cells, then its bins."""
+    """The corners of one likelihood: first its cells, then its bins.
+
+    Factors multiply a cell after its floor, so a negative one turns the floor into a ceiling.
+    """
 
     cells: Array  # positions in the flattened grid of (bin, slot)
     cell_floors: Array
     bins: Array
     bin_floor: float
-    # A negative POI is a deficit and no fault, so it multiplies its cells after their floor.
-    signed: Array
-    poi: int
+    fixed_signs: Array  # by corner cell: the sign of its fixed factors
+    # Each pair is a corner cell and a factor of it whose bounds let it turn negative.
+    flipped: Array
+    flipping: Array
 
     @property
     def size(self) -> int:
         return len(self.cells) + len(self.bins)
 
-    def signs(self, x: Array) -> Array | float:
-        """By (batch, corner cell): -1 where a negative POI multiplies the cell."""
-        if self.poi < 0:
-            return 1.0
-        return np.where(self.signed & (x[:, self.poi, None] < 0), -1.0, 1.0)
+    def signs(self, x: Array) -> Array:
+        """By (batch, corner cell): the sign of all that multiplies the cell after its floor."""
+        if not self.flipped.size:
+            return self.fixed_signs
+        negative = add_at(self.flipped, x.take(self.flipping, 1) < 0, len(self.cells))
+        return self.fixed_signs * (-1) ** negative
 
 
 _NONE = np.empty(0, int)
-NO_FLOORS = Floors(_NONE, np.empty(0), _NONE, 0.0, np.empty(0, bool), -1)
+NO_FLOORS = Floors(_NONE, np.empty(0), _NONE, 0.0, np.empty(0), _NONE, _NONE)
 
 
 def clips(layout: Layout, sample: float | None, total: float | None) -> Floors:
@@ -48,55 +53,69 @@ def clips(layout: Layout, sample: float | None, total: float | None) -> Floors:
         return NO_FLOORS
     cells = _NONE if sample is None else np.flatnonzero(layout.live)
     bins = _NONE if total is None else np.arange(layout.n_bins)
-    unsigned = np.zeros(len(cells), bool)
-    return Floors(cells, np.full(len(cells), sample, float), bins, float(total or 0), unsigned, -1)
+    heights, signs = np.full(len(cells), sample, float), np.ones(len(cells))
+    return Floors(cells, heights, bins, float(total or 0), signs, _NONE, _NONE)
 
 
-def with_floors_at_zero(given: Floors, layout: Layout, limits: Constraints, poi: int) -> Floors:
+def with_floors_at_zero(given: Floors, layout: Layout, limits: Constraints) -> Floors:
     """These clips with the floors that parameters within their bounds can reach.
 
-    `poi` is the POI's position, or -1. The result is `given` itself if no floor is in reach.
+    The result is `given` itself if no floor is in reach.
     """
-    falls, by_poi = _can_turn_negative(layout, limits, poi)
-    if not np.count_nonzero(falls | by_poi):
+    lower, upper = limits.widest_bounds()
+    falls = _can_fall_below_zero(layout, np.maximum(-lower, upper))
+    flipped, flipping = _negative_factors(layout, lower)
+    inverted = (layout.floor_sign < 0) | marked(flipped, len(falls))
+    if not np.count_nonzero(falls | inverted):
         return given
-    floor = np.full(layout.nominal.size, -np.inf)
-    floor[given.cells] = given.cell_floors
-    lifted = falls & layout.has_floor & (floor < 0)
-    floor[lifted] = 0.0
-    negative = ((falls & (floor < 0)) | by_poi).reshape(layout.nominal.shape).any(1)
+
+    heights = np.full(layout.nominal.size, -np.inf)
+    heights[given.cells] = given.cell_floors
+    lifted = falls & (layout.floor_sign != 0) & (heights < 0)
+    negative = (inverted | (falls & ~lifted)) & (heights < 0)
+    heights[lifted] = 0.0
     bins, bin_floor = given.bins, given.bin_floor
     if negative.any() and (not bins.size or bin_floor < 0):
-        bins, bin_floor = np.flatnonzero(negative), 0.0
+        bins, bin_floor = indices(negative.reshape(layout.nominal.shape).any(1)), 0.0
     elif not lifted.any():
         return given
-    cells = np.flatnonzero(floor > -np.inf)
-    signed = (by_poi & lifted)[cells]
-    return Floors(cells, floor[cells], bins, bin_floor, signed, poi if signed.any() else -1)
+
+    cells = indices(heights > -np.inf)
+    signs = np.where(lifted, layout.floor_sign, 1.0)[cells]
+    corners, flipping = cells.searchsorted(flipped[lifted[flipped]]), flipping[lifted[flipped]]
+    return Floors(cells, heights[cells], bins, bin_floor, signs, corners, flipping)
 
 
-def _can_turn_negative(layout: Layout, limits: Constraints, poi: int) -> tuple[Array, Array]:
-    """By cell, erring towards yes: through the nuisance parameters, and through the POI."""
-    lower, upper = limits.widest_bounds()
-    farthest = np.minimum(np.maximum(-lower, upper), 1e30)
-    shapes, links = layout.shape_links, layout.row_links
+def _can_fall_below_zero(layout: Layout, farthest: Array) -> Array:
+    """By cell, erring towards yes: whether its histosys and normsys can make it negative.
+
+    `farthest` is each parameter's largest |α|.
+    """
+    farthest, shapes = np.minimum(farthest, 1e30), layout.shape_links
     # No bend exceeds |α|.
     drops = np.abs(shapes.data[0]) + np.abs(shapes.data[1])
     drops *= farthest[layout.shaping][shapes.parameter]
-    falls = layout.nominal.ravel() < np.bincount(shapes.target, drops, layout.nominal.size)
+    nominal = np.where(layout.floor_sign < 0, -1, 1) * layout.nominal.ravel()
+    falls = nominal < np.bincount(shapes.target, drops, len(nominal))
 
-    flips = lower[links.parameter] < 0
-    norms = slice(layout.n_norms)
-    flips[norms] = layout.norm_factors.can_turn_negative(farthest[links.parameter[norms]])
-    of_poi = links.parameter == poi
-    of_poi[norms] = False
+    rows, parameters = layout.norm_links
+    turning = layout.norm_factors.can_turn_negative(farthest[parameters])
+    if np.count_nonzero(turning):
+        falls |= layout.on_cells(marked(rows[turning], layout.n_rows)[None]).ravel() & layout.live
+    return falls
 
-    def on_cells(chosen: Array) -> Array:
-        rows = marked(links.target[chosen], layout.n_rows)
-        return layout.on_cells(rows[None]).ravel() & layout.live
 
-    if layout.n_local and (local := layout.local_part(lower[None])[0] < 0).any():
-        falls |= (layout.carries & local[..., None]).any(1).ravel()
-    if not np.count_nonzero(flips):
-        return falls, np.zeros(len(falls), bool)
-    return falls | on_cells(flips & ~of_poi), on_cells(flips & of_poi)
+def _negative_factors(layout: Layout, lower: Array) -> tuple[Array, Array]:
+    """Each pair of a cell and a factor of it that can be negative, as two vectors."""
+    links = layout.row_links
+    chosen = layout.n_norms + indices(lower[links.parameter[layout.n_norms :]] < 0)
+    if not chosen.size and lower[layout.n_shared :].min(initial=0) >= 0:
+        return _NONE, _NONE
+    cell_rows = layout.on_cells(np.arange(layout.n_rows)[None]).ravel()
+    link, cells = ((links.target[chosen, None] == cell_rows) & layout.live).nonzero()
+    local = layout.local_part(lower[None])[0] < 0
+    bins, gammas, slots = (layout.carries & local[..., None]).nonzero()
+    return (
+        np.append(cells, bins * layout.n_slots + slots),
+        np.append(links.parameter[chosen[link]], layout.n_shared + bins * layout.n_local + gammas),
+    )

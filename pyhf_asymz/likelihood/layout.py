@@ -45,9 +45,8 @@ class Layout:
         self.nominal.ravel()[grid_cell[cells]] = terms.nominal[cells]
         self.slot_ones = np.ones(self.n_slots)
         self.live = marked(grid_cell[cells], self.nominal.size)
-        self.has_floor = np.zeros(self.nominal.size, bool)
-        if terms.has_floor is not None:
-            self.has_floor[grid_cell[cells]] = terms.has_floor[cells]
+        self.floor_sign = np.zeros(self.nominal.size)
+        self.floor_sign[grid_cell[cells]] = terms.floor_sign[cells]
 
         self.carries = np.zeros((self.n_bins, self.n_local, self.n_slots), bool)
         owner, slot = np.divmod(position[local.parameter] - self.n_shared, max(self.n_local, 1))

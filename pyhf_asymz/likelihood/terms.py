@@ -48,9 +48,10 @@ class Terms:
     norms: Links
     factors: Links
     gammas: Links
+    # By cell: 1 if it stops at 0, -1 if a fixed negative factor has turned that over, else 0.
+    floor_sign: Array
     clip_sample: float | None = None
     clip_bin: float | None = None
-    has_floor: Array | None = None  # the cells that ROOT stops at 0
 
     @property
     def n_rows(self) -> int:
@@ -64,24 +65,21 @@ class Terms:
     def _systematics(self) -> Array:
         return indices(np.bincount(np.concatenate([self.shapes.parameter, self.norms.parameter])))
 
-    def yields(self, values: Array) -> Array:
+    def yields(self, values: Array, floored: bool = False) -> Array:
         """Each cell's yield at these parameter values, before any clipping."""
         shift, scale = self._effect(np.ones(len(values), bool), values)
-        return np.where(self.live, (self.nominal + shift) * scale, 0.0)
+        yields = np.where(self.live, (self.nominal + shift) * scale, 0.0)
+        if floored:
+            yields[self._floor_signs(values < 0) * yields < 0] = 0
+        return yields
 
     def floored(self, yields: Array) -> Array:
-        """These yields with ROOT's floors."""
-        return (
-            yields
-            if self.has_floor is None
-            else np.where(self.has_floor & (yields < 0), 0.0, yields)
-        )
+        """These yields with the floors, where no factor is negative."""
+        return np.where(self.floor_sign * yields < 0, 0.0, yields)
 
     def rates(self, values: Array, floored: bool = False) -> Array:
-        """Each bin's expected count at these parameter values, where the POI is not negative."""
-        yields = self.yields(values)
-        if floored:
-            yields = self.floored(yields)
+        """Each bin's expected count at these parameter values."""
+        yields = self.yields(values, floored)
         if self.clip_sample is not None:
             yields = np.maximum(yields, self.clip_sample)
         rates = np.bincount(self.cell_bin, yields, len(self.bin_channel))
@@ -103,6 +101,7 @@ class Terms:
         return replace(
             self,
             nominal=nominal,
+            floor_sign=self._floor_signs(held & (values < 0)),
             shapes=shapes,
             norms=self.norms[~held[self.norms.parameter] & ((hi != 1) | (lo != 1))],
             factors=self.factors[~held[self.factors.parameter]],
@@ -141,6 +140,15 @@ class Terms:
             factors=self.factors[rows[self.factors.target]],
             gammas=self.gammas[linked[self.gammas.target]],
         )
+
+    def _floor_signs(self, negative: Array) -> Array:
+        """`floor_sign`, turned over by each factor that is marked as `negative`."""
+        rows = self.factors.target[negative[self.factors.parameter]]
+        cells = self.gammas.target[negative[self.gammas.parameter]]
+        if not (rows.size or cells.size):
+            return self.floor_sign
+        turns = np.bincount(rows, minlength=self.n_rows)[self.cell_row]
+        return self.floor_sign * (-1) ** (turns + np.bincount(cells, minlength=len(turns)))
 
     def _effect(self, chosen: Array, values: Array) -> tuple[Array, Array]:
         """The shift and the scale that the chosen parameters give each cell."""

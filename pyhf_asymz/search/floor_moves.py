@@ -32,11 +32,17 @@ def softenings(
 ) -> Array:
     """By corner cell; 0 if no point below `value` can lie beyond its floor."""
     cells = likelihood.floors.cells
-    spread = likelihood.shape_variances[cells] * scale.ravel()[cells] ** 2
+    spread = _variances(likelihood, scale)
     levels, prices = np.abs(levels[: len(cells)]), prices[: len(cells)]
     # Both this point and a lower one are within √value of the constraints' centres.
     in_reach = (prices < 0) & (levels**2 < 4 * value * spread)
     return np.where(in_reach, -prices * spread / (4 * levels + 1e-300), 0.0)
+
+
+def _variances(likelihood: Likelihood, scale: Array) -> Array:
+    """By corner cell, the variance that the systematics which can take it to 0 give it."""
+    variances = likelihood.shape_variances * scale.ravel() ** 2 + likelihood.norm_variances
+    return variances[likelihood.floors.cells]
 
 
 def softenings_at(around: Neighbourhood) -> Array:
@@ -80,9 +86,7 @@ def has_decisive_floors(around: Neighbourhood) -> bool:
     at, cells = around.at, around.likelihood.floors.cells
     if not cells.size or (not around.is_small and np.count_nonzero(around.data.counts % 1)):
         return False
-    spread = np.sqrt(around.likelihood.shape_variances[cells]) * np.abs(
-        at.bare_scale.ravel()[cells]
-    )
+    spread = np.sqrt(_variances(around.likelihood, at.bare_scale))
     noise = np.sqrt(1 + around.data.counts[0, cells // around.layout.n_slots])
     near = np.abs(at.levels[: len(cells)]) < min(_NEAR, 2 * around.reach) * spread
     return bool((near & (spread > _DECISIVE * noise)).any())

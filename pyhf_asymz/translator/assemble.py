@@ -41,20 +41,23 @@ def assemble_terms(workspace: CheckedWorkspace, settings: Settings, kept: Array)
     hi, lo = uses["histosys"].data
     alphas = components["histosys"].repeat(channels.row_sizes[uses["histosys"].rows])
     per_bin = on_rows(*PER_BIN)
+    n_rows = len(channels.row_sizes)
+    cell_row = np.arange(n_rows).repeat(channels.row_sizes)
+    varied = marked(np.append(uses["histosys"].rows, uses["normsys"].rows), n_rows)
     terms = Terms(
         response=choose_response(workspace, settings),
         bin_channel=channels.bin_channel,
         cell_bin=channels.cell_bin,
-        cell_row=np.arange(len(channels.row_sizes)).repeat(channels.row_sizes),
+        cell_row=cell_row,
         live=np.ones(len(workspace.nominal), bool),
         nominal=workspace.nominal,
         shapes=Links(cells, alphas, split_shifts(hi, workspace.nominal[cells], lo)),
         norms=Links(uses["normsys"].rows, components["normsys"], uses["normsys"].data),
         factors=on_rows("normfactor", "lumi"),
         gammas=Links(channels.cells(per_bin.target), per_bin.parameter),
+        floor_sign=1.0 * (varied[cell_row] & (workspace.nominal >= 0)),
         clip_sample=keywords.clip_sample,
         clip_bin=keywords.clip_bin if settings.clip_bin is None else settings.clip_bin,
-        has_floor=marked(cells, len(workspace.nominal)) & (workspace.nominal >= 0),
     )
     if (terms.clip_sample or 0) > 0:
         terms = _with_absent_samples(terms, workspace)
@@ -77,7 +80,7 @@ def _with_absent_samples(terms: Terms, workspace: CheckedWorkspace) -> Terms:
         cell_row=np.append(terms.cell_row, new_rows),
         live=np.append(terms.live, np.ones(len(new_rows), bool)),
         nominal=np.append(terms.nominal, np.zeros(len(new_rows))),
-        has_floor=None,  # the clip lies above the floors
+        floor_sign=np.zeros(len(terms.nominal) + len(new_rows)),  # the clip lies above the floors
     )
 
 

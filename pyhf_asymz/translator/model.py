@@ -99,7 +99,7 @@ class Model:
             without, within = terms.yields(null), terms.yields(truth)
             any_negative = bool(min(without.min(), within.min()) < 0)
             if self.is_floored and any_negative:
-                without, within = terms.floored(without), terms.floored(within)
+                without, within = terms.yields(null, True), terms.yields(truth, True)
             # Cell by cell, a tiny signal is not lost in the rounding of a large background.
             signal = np.bincount(terms.cell_bin, within - without)
             background = np.bincount(terms.cell_bin, without)

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pyhf
 
+_FLOORED = {"histosys", "normsys"}
+
 
 class FlooredMainModel(pyhf.pdf._MainModel):  # type: ignore[misc]
-    """A sample that has a histosys stops at 0 unless it is nominally negative, and so does a bin.
+    """A sample with a histosys or a normsys stops at 0 unless it is nominally negative.
 
-    A negative POI is a deficit, so it multiplies its samples after their floor.
+    So does a bin. Factors multiply a sample after its floor, so a negative POI is a deficit.
     """
 
     has_floors = True
@@ -21,18 +23,12 @@ class FlooredMainModel(pyhf.pdf._MainModel):  # type: ignore[misc]
         self.__dict__.update(vars(stock))
         pyhf.events.subscribe("tensorlib_changed")(self._precompute)
 
-        # By (sample, bin): the cells with a floor, and those that each factor multiplies.
         self.has_floor = np.zeros((len(config.samples), config.nmaindata), bool)
-        self.scaled_by: dict[str, Any] = {}
         for channel in channels:
             for sample in channel["samples"]:
                 cells = config.samples.index(sample["name"]), config.channel_slices[channel["name"]]
-                for modifier in sample["modifiers"]:
-                    if modifier["type"] == "histosys":
-                        self.has_floor[cells] = np.asarray(sample["data"]) >= 0
-                    elif modifier["type"] in ("normfactor", "lumi"):
-                        blank = np.zeros(self.has_floor.shape)
-                        self.scaled_by.setdefault(modifier["name"], blank)[cells] = 1
+                if any(modifier["type"] in _FLOORED for modifier in sample["modifiers"]):
+                    self.has_floor[cells] = np.asarray(sample["data"]) >= 0
 
     def expected_data(self, pars: Any, return_by_sample: bool = False) -> Any:
         tensorlib = pyhf.tensorlib
@@ -49,9 +45,12 @@ class FlooredMainModel(pyhf.pdf._MainModel):  # type: ignore[misc]
         return tensorlib.where(rates <= lowest, lowest * tensorlib.ones(rates.shape), rates)
 
     def _signs(self, pars: Any) -> Any:
-        """-1 in the cells that a negative POI multiplies."""
-        tensorlib, config = pyhf.tensorlib, self.config
-        if config.poi_name not in self.scaled_by:
-            return 1.0
-        deficit = tensorlib.astensor(pars[..., config.poi_index, None, None] < 0)
-        return 1 - 2 * deficit * tensorlib.astensor(self.scaled_by[config.poi_name])
+        """By (sample, bin), after any batch axis: -1 where the factors' product is negative."""
+        tensorlib, signs = pyhf.tensorlib, 1.0
+        for kind in set(self._factor_mods) - _FLOORED:
+            # By (modifier, sample, batch, bin).
+            if (factors := self.modifiers_appliers[kind].apply(pars)) is not None:
+                product = tensorlib.einsum("sbn->bsn", tensorlib.product(factors, axis=0))
+                negative = tensorlib.astensor(product < 0)
+                signs = signs * (1 - 2 * (negative if self.batch_size else negative[0]))
+        return signs
