@@ -153,9 +153,23 @@ def _checked(name: str, value: Any) -> Any:
     if name in ("patch_name", "measurement", "poi") and not isinstance(value, str):
         raise InputError(f"{option(name)} takes a name, not {value!r}.")
     if name == "patches":
-        several = isinstance(value, list | tuple) and not any(isinstance(v, dict) for v in value)
-        return tuple(value) if several else (value,)
+        return _patches(value)
     return value
+
+
+class _Patches(tuple[Any, ...]):
+    """Patches that have been told apart, and stay so when a translated model passes them on."""
+
+
+def _patches(value: Any) -> _Patches:
+    """A patch is itself a list of dicts: of operations, or of patches with their metadata."""
+    if isinstance(value, _Patches):
+        return value
+    if not isinstance(value, list | tuple):
+        return _Patches([value])
+    dicts = [entry for entry in value if isinstance(entry, dict)]
+    is_one = any("patch" not in entry for entry in dicts) or 0 < len(dicts) == len(value)
+    return _Patches([value] if is_one else value)
 
 
 def _file_name(source: Any) -> str | None:

@@ -301,3 +301,16 @@ def test_no_parser_crashes_at_a_memory_cap(save):
     command = [sys.executable, "-c", UNDER_CAPS, save([1.5] * 800_000)]
     result = subprocess.run(command, capture_output=True, text=True)
     assert (result.returncode, result.stdout.split()[-1]) == (0, "800000"), result.stderr
+
+
+def test_a_single_bin_can_be_blinded():
+    def document(count):
+        made = counting([0, 9], [100, 20], normfactor("k"))
+        return made | {"observations": [{"name": "SR", "data": [150, count]}]}
+
+    scaled = az.significance(counting([0, 9], [150, 30], normfactor("k"))).z0
+    for count in (0, 77, None):
+        result = az.significance(document(count), asimov="postfit", blind="S*:1")
+        assert result.z0 == approx(scaled)
+    with pytest.raises(az.InputError, match="blind='SR:2' matches no bin"):
+        az.significance(document(0), blind="SR:2")

@@ -156,3 +156,17 @@ def test_a_patchs_sample_of_the_wrong_length_is_blamed(position, added):
     ]
     with pytest.raises(az.InputError, match=r"'s0', data has length 2, but the channel has 1 bin"):
         az.significance(workspace(SR=[sample("bkg", 50)]), patches=patch)
+
+
+def test_a_patch_with_its_metadata_is_taken_wherever_a_patch_is(save):
+    def scaling(position, data):
+        path = f"/channels/0/samples/{position}/data"
+        return {"metadata": {}, "patch": [{"op": "replace", "path": path, "value": data}]}
+
+    before, first, second = counting([1, 1], [9, 9]), scaling(0, [3, 8]), scaling(1, [50, 20])
+    z0 = az.significance(counting([3, 8], [50, 20])).z0
+    for patches in ([first, second], [save(first), second]):
+        assert az.significance(az.translate(before, patches=patches)).z0 == approx(z0)
+    halfway = counting([3, 8], [9, 9])
+    assert az.significance(az.translate(halfway, patches=second)).z0 == approx(z0)
+    assert az.rebin(halfway, patches=second).z0 == approx(z0)

@@ -80,27 +80,47 @@ class Channels:
         )
 
     def unmasked(self, masks: Sequence[str]) -> Array:
-        """Which bins are left by masks of the form PATTERN or PATTERN:BIN."""
-        kept = np.ones(self.sizes.sum(), bool)
-        for mask in masks:
-            kept[self._masked_by(mask)] = False
+        """Which bins these masks leave."""
+        kept = ~self.selected(masks, "mask")
         if masks and not kept.any():
             raise InputError(f"{option('mask')} leaves no bin. Keep at least one.")
         return kept
 
-    def _masked_by(self, mask: str) -> Array:
-        pattern, colon, number = mask.rpartition(":")
-        # A channel's own name may have a colon in it.
-        if not colon or mask in self.names or not names_matching(pattern, self.names):
-            return np.flatnonzero(np.isin(self.bin_channel, self.matching(mask, "mask")))
-        found = np.array(self.matching(pattern, "mask"))
+    def selected(self, selectors: Sequence[str], keyword: str) -> Array:
+        """Which bins an option selects, each time as PATTERN or PATTERN:BIN."""
+        chosen = np.zeros(self.sizes.sum(), bool)
+        for selector in selectors:
+            chosen[self._selected_by(selector, keyword)] = True
+        return chosen
+
+    def selectors(self, chosen: Array) -> tuple[str, ...]:
+        """The reverse: how an option spells these bins."""
+        spelled = []
+        for name, own in zip(self.names, np.split(chosen, self.bin_starts[1:]), strict=True):
+            spelled += [name] if own.all() else [f"{name}:{at}" for at in np.flatnonzero(own)]
+        return tuple(spelled)
+
+    def _selected_by(self, selector: str, keyword: str) -> Array:
+        pattern, number = pattern_and_bin(selector, self.names)
+        found = np.array(self.matching(pattern, keyword))
+        if number is None:
+            return np.flatnonzero(np.isin(self.bin_channel, found))
         widest = found[self.sizes[found].argmax()]
-        if not (number.isdecimal() and len(number) < 10 and int(number) < self.sizes[widest]):
+        if not 0 <= number < self.sizes[widest]:
             raise UnmatchedOption(
-                f"{option('mask', mask)} matches no bin. Channel {self.names[widest]!r} has "
+                f"{option(keyword, selector)} matches no bin. Channel {self.names[widest]!r} has "
                 f"bins 0 to {self.sizes[widest] - 1}."
             )
-        return self.bin_starts[found[self.sizes[found] > int(number)]] + int(number)
+        return self.bin_starts[found[self.sizes[found] > number]] + number
+
+
+def pattern_and_bin(selector: str, names: Sequence[str]) -> tuple[str, int | None]:
+    """The parts of PATTERN[:BIN]. The bin is -1 if it is no number."""
+    pattern, colon, number = selector.rpartition(":")
+    # A channel's own name may have a colon in it.
+    if not colon or selector in names or not names_matching(pattern, names):
+        return selector, None
+    return pattern, int(number) if number.isdecimal() and len(number) < 10 else -1
 
 
 def names_matching(pattern: str, names: Sequence[str]) -> list[int]:

@@ -3,48 +3,51 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from numbers import Real
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, Literal
 
 import numpy as np
 
-from pyhf_asymz.errors import InputError, suggestion
-from pyhf_asymz.settings import Patterns, Settings, texts
+from pyhf_asymz.errors import InputError, listing, suggestion
+from pyhf_asymz.settings import Patterns, Settings, choice, texts
+from pyhf_asymz.workspace.axes import WorkspaceWithAxes
 from pyhf_asymz.workspace.checked import RawWorkspace, check_workspace
+from pyhf_asymz.workspace.regions import (
+    Region,
+    Sample,
+    ignored_flow,
+    unknown_variances,
+    unlinked_factor,
+)
 from pyhf_asymz.workspace.uhi import Histogram
+from pyhf_asymz.workspace.variations import (
+    doubtful_factors,
+    is_rate,
+    rate_modifier,
+    shape_modifier,
+)
 
 SIGNAL_REGION, SIGNAL, POI = "SR", "signal", "mu"
-
-
-@dataclass
-class _Sample:
-    region: str
-    name: str
-    histogram: Histogram
-    modifiers: list[dict[str, Any]] = field(default_factory=list)
-
-    def add(self, name: str, kind: str, data: Any = None) -> None:
-        self.modifiers.append({"name": name, "type": kind, "data": data})
 
 
 def from_histograms(
     signal: Any,
     backgrounds: Any,
     *,
+    signal_regions: Mapping[str, Mapping[str, Any]] | None = None,
     control_regions: Mapping[str, Mapping[str, Any]] | None = None,
-    systematics: Mapping[str, Mapping[str, Any]] | None = None,
+    systematics: Mapping[str, Any] | None = None,
     floating: Patterns = (),
     variances: Mapping[str, Any] | None = None,
     observations: Any = None,
+    flow: Literal["fold", "drop"] | None = None,
 ) -> dict[str, Any]:
     """A pyhf workspace with the signal region "SR" and the signal strength "mu".
 
-    A histogram is an array, a number for a single bin, or anything with `values()` and
-    `variances()`, such as those of hist, boost-histogram and uproot. Its variances become a
-    staterror, and its underflow and overflow are left out. In `systematics`, `variances` and
-    `observations`, a histogram is for the signal region, and a dict gives one for each region.
+    A histogram is an array, a number for a single bin, what `np.histogram` returns, or one of
+    hist, boost-histogram or uproot, whole or summed. Its variances become a staterror, and
+    several axes are flattened. In `systematics`, `variances` and `observations`, a histogram is
+    for "SR", and a dict gives one for each region.
 
     >>> import pyhf_asymz as az
     >>> workspace = az.from_histograms(
@@ -58,41 +61,45 @@ def from_histograms(
     1.79
 
     Args:
-        signal: The histogram of the sample "signal".
+        signal: Histograms by name, or a single one, which is named "signal".
         backgrounds: Histograms by name, or a single one, which is named "background".
-        control_regions: For each further region, its histograms by sample. One may be "signal".
-        systematics: For each name, its effect on each sample. A relative number such as 0.1 is a
-            normsys in every region, and a pair (up, down) of histograms is a histosys.
+        signal_regions: For each further signal region, its histograms by sample. A sample is
+            signal wherever it has a signal's name.
+        control_regions: The same for each control region.
+        systematics: For each name, its effect by sample, or one effect for all samples. A
+            relative size such as 0.1, or factors (up, down), act in every region. Histograms
+            (up, down) are a histosys, and a lone one is mirrored.
         floating: The backgrounds that get a free factor, "norm_NAME", shared by all regions.
         variances: By sample, the sums of squared weights, which arrays do not bring along.
         observations: The observed counts. pyhf needs some, so by default they are the background.
+        flow: "fold" adds the underflow and overflow to the outermost bins, and "drop" leaves
+            them out. By default they are left out, with a warning if they matter.
     """
-    if not isinstance(backgrounds, Mapping):
-        backgrounds = {"background": backgrounds}
-    if SIGNAL in _named(backgrounds, "backgrounds"):
-        raise InputError(f"A background is named {SIGNAL!r}, as the signal is. Rename it.")
-    regions = _named(control_regions or {}, "control_regions", empty=True)
-    if SIGNAL_REGION in regions:
-        raise InputError(f"A control region is named {SIGNAL_REGION!r}. Rename it.")
-    samples = _read_samples({SIGNAL_REGION: {SIGNAL: signal, **backgrounds}, **regions})
+    fold = flow is not None and choice("flow", flow, ("fold", "drop")) == "fold"
+    searched, controls = _regions(signal, backgrounds, signal_regions, control_regions, fold)
+    regions = searched + controls
+    samples = [sample for region in regions for sample in region.samples]
+    cautions = ignored_flow(regions) if flow is None else []
 
     for sample in samples:
-        if sample.name == SIGNAL:
+        if sample.is_signal:
             sample.add(POI, "normfactor")
     for name in dict.fromkeys(texts("floating", floating)):
-        for sample in _samples_named(name, [s for s in samples if s.name != SIGNAL], "floating"):
+        for sample in _samples_named(name, [s for s in samples if not s.is_signal], "floating"):
             sample.add(f"norm_{name}", "normfactor")
+        cautions += unlinked_factor(name, searched, controls)
     for sample, given in _by_sample(variances or {}, samples, "variances"):
-        sample.histogram = sample.histogram.with_variances(given)
+        sample.histogram = sample.histogram.with_variances(given, fold)
     for sample in samples:
         _add_staterror(sample)
     for name, effects in _named(systematics or {}, "systematics", empty=True).items():
-        for sample, effect in _by_sample(effects, samples, f"systematic {name!r}", spread=True):
-            _add_systematic(sample, name, effect)
+        cautions += _add_systematic(name, effects, samples)
 
-    document = _document(samples, observations)
+    document = _document(regions, observations)
     check_workspace(RawWorkspace(document, "the histograms"), Settings())
-    return document
+    for message in cautions + unknown_variances(samples):
+        warnings.warn(message, stacklevel=2)
+    return _with_axes(document, regions)
 
 
 def _named(entries: Any, place: str, empty: bool = False) -> Mapping[str, Any]:
@@ -103,104 +110,120 @@ def _named(entries: Any, place: str, empty: bool = False) -> Mapping[str, Any]:
     return entries
 
 
-def _read_samples(regions: Mapping[str, Any]) -> list[_Sample]:
-    samples = []
-    for region, entries in regions.items():
-        own = [
-            _Sample(region, name, Histogram.read(entry, f"sample {name!r} in region {region!r}"))
-            for name, entry in _named(entries, f"region {region!r}").items()
+def _regions(
+    signal: Any, backgrounds: Any, further: Any, controls: Any, fold: bool
+) -> tuple[list[Region], list[Region]]:
+    """The signal regions and the control regions."""
+    if not isinstance(signal, Mapping):
+        signal = {SIGNAL: signal}
+    if not isinstance(backgrounds, Mapping):
+        backgrounds = {"background": backgrounds}
+    signals = {SIGNAL, *_named(signal, "signal")}
+    for name in signals.intersection(_named(backgrounds, "backgrounds")):
+        raise InputError(f"A background is named {name!r}, as the signal is. Rename it.")
+    further = _named(further or {}, "signal_regions", empty=True)
+    controls = _named(controls or {}, "control_regions", empty=True)
+    names = [SIGNAL_REGION, *further, *controls]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(
+            f"A second region is named {name!r}. Rename it: the first two arguments make the "
+            f"region {SIGNAL_REGION!r}, and each other needs a name of its own."
+        )
+
+    def read(regions: Mapping[str, Any]) -> list[Region]:
+        return [
+            Region(name, _named(entries, f"region {name!r}"), signals, fold)
+            for name, entries in regions.items()
         ]
-        # An array has no axis, so it must not be the one that the others are compared with.
-        reference = max(own, key=lambda sample: sample.histogram.axis is not None).histogram
-        for sample in own:
-            sample.histogram = reference.matched(sample.histogram)
-        samples += own
-    return samples
+
+    searched = read({SIGNAL_REGION: {**signal, **backgrounds}, **further})
+    for region in searched:
+        if not any(sample.is_signal for sample in region.samples):
+            raise InputError(
+                f"signal region {region.name!r} has no signal. Name it as in "
+                f"{SIGNAL_REGION!r}: {listing(map(repr, signal))}."
+            )
+    return searched, read(controls)
 
 
-def _samples_named(name: str, samples: list[_Sample], place: str) -> list[_Sample]:
+def _samples_named(name: str, samples: list[Sample], place: str) -> list[Sample]:
     if found := [sample for sample in samples if sample.name == name]:
         return found
     names = dict.fromkeys(sample.name for sample in samples)
     raise InputError(f"{place}: there is no sample {name!r}. {suggestion(name, names)}")
 
 
-def _by_region(entry: Any, regions: Mapping[str, Any], place: str) -> Mapping[str, Any]:
+def _by_region(entry: Any, regions: Collection[str], place: str) -> Mapping[str, Any]:
     entries = entry if isinstance(entry, Mapping) else {SIGNAL_REGION: entry}
-    for region in entries.keys() - regions.keys():
+    for region in entries.keys() - set(regions):
         raise InputError(f"{place}: there is no region {region!r}. {suggestion(region, regions)}")
     return entries
 
 
 def _by_sample(
-    entries: Any, samples: list[_Sample], place: str, spread: bool = False
-) -> Iterator[tuple[_Sample, Any]]:
-    """Each sample with its entry. With `spread`, a plain number is for every region."""
+    entries: Any, samples: list[Sample], place: str, spread: bool = False
+) -> Iterator[tuple[Sample, Any]]:
+    """Each sample with its entry. With `spread`, a change of rate is for every region."""
     for name, entry in _named(entries, place, empty=True).items():
-        own = {sample.region: sample for sample in _samples_named(name, samples, place)}
-        entry = dict.fromkeys(own, entry) if spread and isinstance(entry, Real) else entry
+        own = {sample.region.name: sample for sample in _samples_named(name, samples, place)}
+        entry = dict.fromkeys(own, entry) if spread and is_rate(entry) else entry
         for region, value in _by_region(entry, own, f"{place}, sample {name!r}").items():
             yield own[region], value
 
 
-def _add_staterror(sample: _Sample) -> None:
-    histogram = sample.histogram
-    if histogram.variances is not None and histogram.variances.any():
+def _add_staterror(sample: Sample) -> None:
+    variances = sample.in_order().variances
+    if variances is not None and variances.any():
         # pyhf pools the samples of one staterror, so the signal would dilute the backgrounds'.
-        name = f"staterror_{sample.region}" + f"_{SIGNAL}" * (sample.name == SIGNAL)
-        sample.add(name, "staterror", np.sqrt(histogram.variances).tolist())
-    elif histogram.lost_variances:
-        message = (
-            f"{histogram.place} does not know its variances, so it gets no MC uncertainty. "
-            "Fill it with Weight storage, or give variances=."
-        )
-        warnings.warn(message, stacklevel=3)
+        name = f"staterror_{sample.region.name}" + f"_{SIGNAL}" * sample.is_signal
+        sample.add(name, "staterror", np.sqrt(variances).ravel().tolist())
 
 
-def _add_systematic(sample: _Sample, name: str, effect: Any) -> None:
-    place = f"systematic {name!r} of {sample.histogram.place}"
-    if isinstance(effect, Real) and not isinstance(effect, bool):
-        if not abs(size := float(effect)) < 1:
-            raise InputError(
-                f"{place} is {size:g}, but must be a relative size below 1, such as 0.1 for "
-                "10 %. Give a larger effect as a pair (up, down) of histograms."
-            )
-        sample.add(name, "normsys", {"hi": 1 + size, "lo": 1 - size})
-        return
-    pair = isinstance(effect, tuple | list) and len(effect) == 2
-    # Two plain numbers could be yields, shifts or factors.
-    if not pair or any(isinstance(side, Real) for side in effect):
-        raise InputError(
-            f"{place} must be a relative number, or a pair (up, down) of histograms. "
-            "For a single bin, write the yields as ([up], [down])."
-        )
-    up, down = (
-        sample.histogram.matched(Histogram.read(side, f"the {word} histogram of {place}")).values
-        for word, side in zip(("up", "down"), effect, strict=True)
-    )
-    sample.add(name, "histosys", {"hi_data": up.tolist(), "lo_data": down.tolist()})
+def _add_systematic(name: str, effects: Any, samples: list[Sample]) -> list[str]:
+    """Add its modifiers, and give any warning."""
+    if is_rate(effects):
+        effects = {sample.name: effects for sample in samples}
+    cautions = []
+    for sample, effect in _by_sample(effects, samples, f"systematic {name!r}", spread=True):
+        place = f"systematic {name!r} of {sample.histogram.place}"
+        if is_rate(effect):
+            sample.add(name, *rate_modifier(effect, sample.yields, place))
+            cautions += doubtful_factors(effect, place)
+        else:
+            sample.add(name, *shape_modifier(effect, sample.yields, place, sample.template))
+    return cautions[:1]
 
 
-def _document(samples: list[_Sample], observations: Any) -> dict[str, Any]:
-    regions: dict[str, list[_Sample]] = {}
-    for sample in samples:
-        regions.setdefault(sample.region, []).append(sample)
-    counts = {
-        region: np.maximum(sum(s.histogram.values * (s.name != SIGNAL) for s in own), 0)
-        for region, own in regions.items()
-    }
-    given = {} if observations is None else _by_region(observations, regions, "observations")
-    for region, entry in given.items():
-        observed = Histogram.read(entry, f"the observation in region {region!r}")
-        counts[region] = regions[region][0].histogram.matched(observed).values
-
-    def entry_of(sample: _Sample) -> dict[str, Any]:
-        data = sample.histogram.values.tolist()
-        return {"name": sample.name, "data": data, "modifiers": sample.modifiers}
-
+def _document(regions: list[Region], observations: Any) -> dict[str, Any]:
+    names = [region.name for region in regions]
+    given = {} if observations is None else _by_region(observations, names, "observations")
+    channels, observed = [], []
+    for region in regions:
+        samples = [
+            {"name": sample.name, "data": sample.yields.tolist(), "modifiers": sample.modifiers}
+            for sample in region.samples
+        ]
+        channels.append({"name": region.name, "samples": samples})
+        counts = region.total(signal=False)
+        if region.name in given:
+            place = f"the observation in region {region.name!r}"
+            histogram = Histogram.read(given[region.name], place, region.fold)
+            counts = region.reference.matched(histogram).values.ravel()
+        observed.append({"name": region.name, "data": counts.tolist()})
     return {
-        "channels": [{"name": k, "samples": list(map(entry_of, v))} for k, v in regions.items()],
-        "observations": [{"name": name, "data": data.tolist()} for name, data in counts.items()],
+        "channels": channels,
+        "observations": observed,
         "measurements": [{"name": "measurement", "config": {"poi": POI, "parameters": []}}],
         "version": "1.0.0",
     }
+
+
+def _with_axes(document: dict[str, Any], regions: list[Region]) -> dict[str, Any]:
+    """So that `rebin` can give edges in the histograms' own units."""
+    workspace = WorkspaceWithAxes(document)
+    workspace.axes = {
+        region.name: axes[0]
+        for region in regions
+        if len(axes := region.reference.axes) == 1 and axes[0].edges is not None
+    }
+    return workspace if workspace.axes else document

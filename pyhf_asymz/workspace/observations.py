@@ -1,4 +1,4 @@
-"""The observed data, without those of the channels that are blinded."""
+"""The observed data, without those that are blinded."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import Notice, listing
+from pyhf_asymz.spelling import option
 from pyhf_asymz.workspace import expect
-from pyhf_asymz.workspace.channels import Channels
+from pyhf_asymz.workspace.channels import Channels, names_matching, pattern_and_bin
 
 _KEYS = "name", "data"
-
-
-def blinded_channels(patterns: Sequence[str], channels: Channels) -> set[str]:
-    """The channels that these names or patterns select."""
-    return {channels.names[at] for each in patterns for at in channels.matching(each, "blind")}
+# Single precision keeps seven digits.
+_SAME = 1e-6
+_MOST_OFFERED = 8
 
 
 def visible(entries: Any, hidden: Collection[str]) -> list[Any]:
@@ -28,18 +28,64 @@ def visible(entries: Any, hidden: Collection[str]) -> list[Any]:
     ]
 
 
+def without_blinded(entries: Any, blind: Sequence[str], names: Sequence[str]) -> list[Any]:
+    """The observations less the blinded channels among `names`, and with 0 in blinded bins."""
+    hidden: dict[str, set[int | None]] = {}
+    for selector in blind:
+        pattern, number = pattern_and_bin(selector, names)
+        for at in names_matching(pattern, names):
+            hidden.setdefault(names[at], set()).add(number)
+
+    def covered(entry: Any) -> Any:
+        bins = hidden.get(str(entry.get("name"))) if isinstance(entry, Mapping) else None
+        if not bins or "data" not in entry:
+            return entry
+        counts = expect.a_list(entry["data"], _place(entry["name"]))
+        return {**entry, "data": [0 if at in bins else n for at, n in enumerate(counts)]}
+
+    return list(map(covered, visible(entries, [name for name in hidden if None in hidden[name]])))
+
+
 def read_observations(
     entries: Any, channels: Channels, blind: Sequence[str]
 ) -> tuple[Array, Array]:
     """The count in each bin, NaN where it is blinded or there is none, and the blinded bins."""
-    hidden = blinded_channels(blind, channels)
+    blinded = channels.selected(blind, "blind")
+    seen = without_blinded(entries, blind, channels.names)
     sizes = dict(zip(channels.names, channels.sizes.tolist(), strict=True))
     counts = {}
-    for name, entry in expect.named(visible(entries, hidden), "observation", _KEYS).items():
-        place = f"the observation of channel {name!r}"
-        data = expect.a_list(entry["data"], place)
+    for name, entry in expect.named(seen, "observation", _KEYS).items():
+        data = expect.a_list(entry["data"], place := _place(name))
         # A patch that removes a channel leaves its observation behind.
         counts[name] = expect.bin_values([data], [sizes.get(name, len(data))], expect.at(place))
     pieces = [counts[name] if name in counts else [np.nan] * size for name, size in sizes.items()]
-    blinded = np.array([name in hidden for name in sizes]).repeat(channels.sizes)
-    return np.concatenate(pieces), blinded
+    return np.where(blinded, np.nan, np.concatenate(pieces)), blinded
+
+
+def _place(channel: str) -> str:
+    return f"the observation of channel {channel!r}"
+
+
+def stand_in_notices(
+    observations: Array, background: Array, kept: Array, channels: Channels
+) -> list[Notice]:
+    """For a fit to observations that only repeat the nominal background.
+
+    Real counts may do so in one bin of several, but not in all, and they are whole numbers.
+    """
+    read = kept & ~np.isnan(observations)
+    same = read & np.isclose(observations, np.maximum(background, 0), _SAME, 0)
+
+    def anywhere_in_channel(bins: Array) -> Array:
+        return (np.bincount(channels.bin_channel, bins) > 0)[channels.bin_channel]
+
+    throughout = anywhere_in_channel(same & (observations > 0)) & ~anywhere_in_channel(read & ~same)
+    if not (suspects := channels.selectors(throughout | (same & (observations % 1 > 0)))):
+        return []
+    blind = option("blind", *suspects[:_MOST_OFFERED]) + " ..." * (len(suspects) > _MOST_OFFERED)
+    message = (
+        "Some observations equal the nominal background, and are fitted as if they were data. "
+        f"They are those of {listing(suspects)}. If they only stand in for data, give the real "
+        f"counts, or keep them out of a post-fit expectation with {blind}."
+    )
+    return [Notice("stand-in-observations", message)]

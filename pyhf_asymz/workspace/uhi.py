@@ -1,8 +1,8 @@
-"""One histogram, from an array or through the UHI protocol, without importing any library."""
+"""One histogram, from arrays or through the UHI protocol, without importing any library."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,56 +10,132 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array, first_true
 from pyhf_asymz.errors import InputError
+from pyhf_asymz.workspace.axes import HistogramAxis
 
-# Of a bin's width. ROOT files may hold edges in single precision.
-_SAME_EDGE = 1e-4
+# Single precision keeps seven digits.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """`axis` has each bin's two edges or its category, and `place` names it in messages."""
+    """The arrays have a dimension for each axis, and `place` names the histogram in messages.
+
+    `left_out` is what folding the underflow and overflow would add to `values`.
+    """
 
     place: str
     values: Array
+    left_out: Array
     variances: Array | None = None
-    axis: list[Any] | None = None
+    axes: tuple[HistogramAxis, ...] = ()
     lost_variances: bool = False
 
     @classmethod
-    def read(cls, source: Any, place: str) -> Histogram:
-        if isinstance(source, Mapping) or not callable(getattr(source, "values", None)):
-            return cls(place, _contents(source, place))
-        if getattr(source, "kind", "COUNT") == "MEAN":
+    def read(cls, source: Any, place: str, fold: bool = False) -> Histogram:
+        """With `fold`, the underflow and overflow are added to the outermost bins."""
+        if getattr(source, "kind", "") == "MEAN" or _is_mean(source):
             raise InputError(f"{place} is a profile, which holds means. Give one of counts.")
-        axis = list(source.axes[0]) if getattr(source, "axes", None) else None
-        histogram = cls(place, _contents(source.values(), place), axis=axis)
-        if not hasattr(source, "variances"):
-            return histogram
-        if (variances := source.variances()) is None:
-            return replace(histogram, lost_variances=True)
-        return histogram.with_variances(variances)
+        if not isinstance(source, Mapping) and callable(getattr(source, "values", None)):
+            return _from_protocol(source, place, fold)
+        if hasattr(source, "value") and hasattr(source, "variance"):
+            # One bin of a weighted histogram, or the sum of its bins.
+            return cls.read(source.value, place).with_variances(source.variance)
+        axes: tuple[HistogramAxis, ...] = ()
+        if edges := numpy_edges(source):
+            source, axes = source[0], tuple(map(HistogramAxis, edges))
+        values = _contents(source, place)
+        return cls(place, values, np.zeros(values.shape), axes=axes)
 
-    def with_variances(self, source: Any) -> Histogram:
+    def with_variances(self, source: Any, fold: bool = False) -> Histogram:
         place = f"the variance of {self.place}"
-        variances = self.matched(Histogram(place, _contents(source, place))).values
-        if (index := first_true(variances < 0)) is not None:
+        variances = self.matched(Histogram.read(source, place, fold)).values
+        if (index := first_true(variances.ravel() < 0)) is not None:
             raise InputError(f"{place} is negative in bin {index}. Give sums of squared weights.")
         return replace(self, variances=variances, lost_variances=False)
 
     def matched(self, other: Histogram) -> Histogram:
-        """The other histogram, which must have the same bins, with this axis if it has none."""
-        if len(other.values) != len(self.values):
+        """The other histogram, which must have the same bins, in the order of this one."""
+        shape, theirs = self.values.shape, other.values.shape
+        already_flat = (self.values.size,) == theirs and not other.axes
+        if shape != theirs and not already_flat:
             raise InputError(
-                f"{other.place} has {len(other.values)} bins, but {self.place} has "
-                f"{len(self.values)}. Fill them on the same axis."
+                f"{other.place} has {' × '.join(map(str, theirs))} bins, but {self.place} has "
+                f"{' × '.join(map(str, shape))}. Fill them on the same axis."
             )
-        for index, (own, theirs) in enumerate(zip(self.axis or (), other.axis or (), strict=False)):
-            if not _same_bin(own, theirs):
-                raise InputError(
-                    f"The axes differ: bin {index} is {_shown(theirs)} for {other.place}, but "
-                    f"{_shown(own)} for {self.place}. Fill them on the same axis."
-                )
-        return replace(other, axis=other.axis or self.axis)
+        order = np.arange(self.values.size).reshape(shape)
+        for dimension, (own, axis) in enumerate(zip(self.axes, other.axes, strict=False)):
+            order = order.take(own.positions_in(axis, self.place, other.place), dimension)
+        return replace(
+            other,
+            values=other.values.take(order),
+            left_out=other.left_out.take(order),
+            variances=None if other.variances is None else other.variances.take(order),
+            axes=self.axes or other.axes,
+        )
+
+
+def numpy_edges(source: Any) -> list[Array]:
+    """The edges in what `np.histogram`, `histogram2d` or `histogramdd` returns; else none."""
+    if not isinstance(source, tuple) or not source or not isinstance(source[0], np.ndarray):
+        return []
+    values, *edges = source
+    if values.ndim > 1 and len(edges) == 1 and isinstance(edges[0], list | tuple):
+        edges = list(edges[0])
+    if [getattr(each, "shape", None) for each in edges] != [(n + 1,) for n in values.shape]:
+        return []
+    return [each.astype(float) for each in edges]
+
+
+def _is_mean(source: Any) -> bool:
+    """Whether this is one bin of a profile."""
+    return hasattr(source, "variance") and any(
+        hasattr(source, name) for name in ("count", "sum_of_weights")
+    )
+
+
+def _from_protocol(source: Any, place: str, fold: bool) -> Histogram:
+    axes = tuple(map(HistogramAxis.read, getattr(source, "axes", None) or ()))
+    inner = _contents(source.values(), place)
+    folded = _folded(source, source.values, axes)
+    values = _contents(folded, place) if fold else inner
+    histogram = Histogram(place, values, folded - values, axes=axes)
+    if not hasattr(source, "variances"):
+        return histogram
+    if (variances := source.variances()) is None or _only_repeats(source, inner, variances):
+        return replace(histogram, lost_variances=True)
+    return histogram.with_variances(_folded(source, source.variances, axes) if fold else variances)
+
+
+def _only_repeats(source: Any, values: Array, variances: Any) -> bool:
+    """A TH1 without Sumw2 gives its values as its variances, which is right only for counts."""
+    storage = getattr(getattr(source, "storage_type", None), "__name__", "")
+    if storage == "Weight" or getattr(source, "weighted", False):
+        return False
+    are_counts = np.allclose(values, np.abs(values).round(), rtol=0, atol=_ROUNDING)
+    return not are_counts and np.allclose(np.abs(variances), np.abs(values), _ROUNDING, 0)
+
+
+def _folded(source: Any, contents: Callable[..., Any], axes: tuple[HistogramAxis, ...]) -> Array:
+    """The contents, with each underflow and overflow added to the bin beside it.
+
+    A category has no neighbour, so what fell into none of them stays out.
+    """
+    inner: Array = np.atleast_1d(np.asarray(contents(), float))
+    if not axes:
+        return inner
+    try:
+        whole: Array = np.asarray(contents(flow=True), float)
+    except TypeError:  # The protocol does not require flow bins.
+        return inner
+    for dimension, (axis, size) in enumerate(zip(axes, inner.shape, strict=True)):
+        traits = getattr(source.axes[dimension], "traits", None)
+        underflow = int(getattr(traits, "underflow", whole.shape[dimension] == size + 2))
+        starts = underflow + np.arange(size)
+        if axis.edges is None:
+            whole = whole.take(starts, dimension)
+        else:
+            whole = np.add.reduceat(whole, [0, *starts[1:]], dimension)
+    return whole
 
 
 def _contents(source: Any, place: str) -> Array:
@@ -70,26 +146,11 @@ def _contents(source: Any, place: str) -> Array:
             f"{place} must be an array of numbers or a histogram with values(), "
             f"not this {type(source).__name__}."
         ) from None
-    if values.ndim > 1 or not values.size:
+    if not values.size:
+        raise InputError(f"{place} has no bins. Give it at least one.")
+    if (index := first_true(~np.isfinite(values.ravel()))) is not None:
         raise InputError(
-            f"{place} has the shape {values.shape}, but needs one axis with at least one bin. "
-            "Project or slice it."
-        )
-    if (index := first_true(~np.isfinite(values))) is not None:
-        raise InputError(
-            f"{place} is {values[index]} in bin {index}, but must be finite. "
+            f"{place} is {values.flat[index]} in bin {index}, but must be finite. "
             "Check the weights that filled it."
         )
     return values
-
-
-def _same_bin(one: Any, other: Any) -> bool:
-    if np.shape(one) == np.shape(other) == (2,):
-        width = one[1] - one[0]
-        slack = _SAME_EDGE * abs(width) if np.isfinite(width) else 0
-        return all(a == b or abs(a - b) <= slack for a, b in zip(one, other, strict=True))
-    return np.shape(one) == np.shape(other) and bool(one == other)
-
-
-def _shown(bin: Any) -> str:
-    return "[{:g}, {:g})".format(*bin) if np.shape(bin) == (2,) else repr(bin)

@@ -1,0 +1,98 @@
+"""A systematic's effect on one sample, from the ways that analysts state it to a modifier."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import InputError
+from pyhf_asymz.workspace.uhi import numpy_edges
+
+# Two factors that both lie beyond this, or below its inverse, were probably meant otherwise.
+_PLAUSIBLE = 2.0
+
+
+def is_rate(effect: Any) -> bool:
+    """Whether it is a relative size or a pair of factors, which suit any bins."""
+    sides = effect if _is_pair(effect) else [effect]
+    given = [side for side in sides if side is not None]
+    return bool(given) and all(map(_is_number, given))
+
+
+def rate_modifier(effect: Any, nominal: Array, place: str) -> tuple[str, dict[str, Any]]:
+    """The type and data of the modifier. A missing side mirrors the other."""
+    if _is_number(effect):
+        if not abs(size := float(effect)) <= 1:
+            raise InputError(
+                f"{place} is {size:g}, but must be a relative size below 1 or just 1, such as "
+                "0.1 for 10 %. Give a larger effect as factors (up, down), such as (2.5, 0.4)."
+            )
+        up, down = 1 + size, 1 - size
+    elif isinstance(effect, list) and len(nominal) == 2:
+        raise InputError(
+            f"{place} could be two factors or the yields of two bins. Write factors as a tuple "
+            "(up, down), and a one-sided template as ([...], None)."
+        )
+    elif not all(side is None or 0 <= side < np.inf for side in effect):
+        raise InputError(
+            f"{place} is {effect}, but a pair of numbers are factors, from 0 up. "
+            "Write +10 % and -5 % as (1.1, 0.95)."
+        )
+    else:
+        up, down = map(float, _mirrored(effect[0], effect[1], 1))
+    if min(up, down) > 0:
+        return "normsys", {"hi": up, "lo": down}
+    # A normsys interpolates the logarithm, and so cannot reach 0.
+    return _histosys(up * nominal, down * nominal)
+
+
+def doubtful_factors(effect: Any, place: str) -> list[str]:
+    """A warning for a pair of numbers that look like yields or relative sizes."""
+    if not _is_pair(effect) or None in effect:
+        return []
+    if min(effect) <= _PLAUSIBLE and max(effect) >= 1 / _PLAUSIBLE:
+        return []
+    return [
+        f"{place} multiplies the yields by {effect[0]:g} and by {effect[1]:g}, since a pair of "
+        "numbers are factors. Write +10 % and -5 % as (1.1, 0.95), and yields as ([up], [down])."
+    ]
+
+
+def shape_modifier(
+    effect: Any, nominal: Array, place: str, read: Callable[[Any, str], Array]
+) -> tuple[str, dict[str, Any]]:
+    """The same for templates, of which `read` gives the yields. A lone one is the upward side."""
+    sides = effect if _is_pair(effect) else (effect, None)
+    numbers = any(isinstance(side, Real) for side in sides)
+    if numbers or all(side is None for side in sides):
+        raise InputError(
+            f"{place} must be a relative size, a histogram, or a pair (up, down) of factors or "
+            "of histograms. For a single bin, write the yields as ([up], [down])."
+        )
+    up, down = (
+        None if side is None else read(side, f"the {word} histogram of {place}")
+        for word, side in zip(("up", "down"), sides, strict=True)
+    )
+    return _histosys(*_mirrored(up, down, nominal))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_pair(effect: Any) -> bool:
+    return isinstance(effect, tuple | list) and len(effect) == 2 and not numpy_edges(effect)
+
+
+def _mirrored(up: Any, down: Any, nominal: Any) -> tuple[Any, Any]:
+    if up is None:
+        return 2 * nominal - down, down
+    return up, 2 * nominal - up if down is None else down
+
+
+def _histosys(up: Array, down: Array) -> tuple[str, dict[str, Any]]:
+    return "histosys", {"hi_data": up.tolist(), "lo_data": down.tolist()}
