@@ -1,82 +1,22 @@
-"""Tables as LaTeX that needs no package, with real mathematics for symbols and numbers."""
+"""Tables as LaTeX that needs no package, and fits the page of an 11-point A4 article."""
 
 from __future__ import annotations
 
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 
+from pyhf_asymz.report.latex_layout import NORMAL, Panel, breakable, count_lines, panels, width_of
+from pyhf_asymz.report.latex_text import plain, printed, prose
 from pyhf_asymz.report.messages import headline
-from pyhf_asymz.report.table import Cell, Table, text
-from pyhf_asymz.report.terminal import column_widths
+from pyhf_asymz.report.table import Cell, Table
 
 # A float cannot break across pages, and LaTeX lets only so many wait for a page.
-_ROWS_ON_A_PAGE, _WAITING_FLOATS = 36, 16
-# A line of the article class in characters, of which each is this wide, and a gap takes two.
-_LINE, _EMS_PER_CHARACTER = 66, 0.52
+_LINES_ON_A_PAGE, _WAITING_FLOATS = 38, 16
 
-_SIGNS = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    # At the start of a row, the line break before it would take these as its own.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    '"': r'\texttt{"}',
-    "`": "{`}",
-    "ß": r"\ss{}",
-    "ø": r"\o{}",
-    "Ø": r"\O{}",
-    "…": r"\dots{}",
-    "–": r"\textendash{}",
-    "—": r"\textemdash{}",
-}
-_SYMBOLS = {
-    "±": r"\pm",
-    "×": r"\times",
-    "−": "-",
-    "≤": r"\leq",
-    "≥": r"\geq",
-    "≈": r"\approx",
-    "→": r"\to",
-    "√": r"\surd",
-    "ℓ": r"\ell",
-    "µ": r"\mu",
-    "²": "^2",
-    "⁰": "^0",
-    "⁺": "^+",
-    "⁻": "^-",
-} | {
-    letter: "\\" + unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
-    for letter in "αβγδεζηθικλμνξπρστυφχψω"
-}
-_SYMBOLS |= {letter.upper(): "\\" + _SYMBOLS[letter][1:].title() for letter in "γδθλξπσυφψω"}
-_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
-
-_FORMULAS = {
-    "s/√(s+b+σ²)": r"s/\sqrt{s+b+\sigma^2}",
-    "1/√factor": r"1/\sqrt{\mathrm{factor}}",
-    "√q0": r"\sqrt{q_0}",
-    "σ/b": r"\sigma/b",
-    "Z0": "Z_0",
-    "p0": "p_0",
-    "q0": "q_0",
-    "Z": "Z",
-    "s": "s",
-    "b": "b",
-}
-_NUMBER = r"[-+±]?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-_TERM = "|".join([*map(re.escape, _FORMULAS), "[μτσΣ]", "mu(?= = )", f"{_NUMBER}σ?"])
-# Only between spaces and punctuation, so that no piece of a name is taken for mathematics.
-_MATHEMATICS = re.compile(rf"(?<![^\s(])((?:{_TERM})(?: [=±] (?:{_TERM}))*)(?=[.,;:)%]*(?:\s|$))")
+Row = Sequence[Cell]
 
 
 def latex(tables: Sequence[Table]) -> str:
-    """A `table` environment for each table, or several for a long one."""
+    """A `table` environment for each table, or several for a long or wide one."""
     floats = [block for table in tables for block in _floats(table)]
     for at in range(_WAITING_FLOATS, len(floats), _WAITING_FLOATS):
         floats[at] = f"\\clearpage\n{floats[at]}"
@@ -84,76 +24,60 @@ def latex(tables: Sequence[Table]) -> str:
 
 
 def _floats(table: Table) -> Iterator[str]:
-    widths = column_widths(table, _LINE - 2 * len(table.columns), fold=False)
+    caveats = [f"Caveat ({caveat.code}): {headline(caveat.message)}" for caveat in table.caveats]
+    caption = printed(" ".join(filter(None, [f"{table.title}.", table.note, *caveats])))
+    continued, numeric = printed(f"{table.title}, continued."), table.numeric()
+    for panel in panels(table):
+        rows: list[Row] = []
+        room = _room_for_rows(table, panel, caption)
+        for row in table.rows:
+            height = _height(row, panel)
+            if rows and height > room:
+                yield _float(table, panel, numeric, caption, rows)
+                rows, caption, room = [], continued, _room_for_rows(table, panel, continued)
+            rows.append(row)
+            room -= height
+        yield _float(table, panel, numeric, caption, rows)
+        caption = continued
 
-    def line(row: Sequence[Cell], ours: bool) -> str:
-        cells = map(_cell, row, widths, numeric, [ours] * len(row))
+
+def _room_for_rows(table: Table, panel: Panel, caption: str) -> int:
+    heading = _height(table.columns, panel) if table.header else 0
+    return _LINES_ON_A_PAGE - count_lines(f"Table 10: {caption}", NORMAL.line) - heading
+
+
+def _height(row: Row, panel: Panel) -> int:
+    return max(count_lines(printed(row[at]), width) for at, width in panel.widths.items())
+
+
+def _float(table: Table, panel: Panel, numeric: list[bool], caption: str, rows: list[Row]) -> str:
+    def line(row: Row, ours: bool) -> str:
+        cells = (_cell(row[at], width, numeric[at], ours) for at, width in panel.widths.items())
         return "    " + " & ".join(cells) + r" \\"
 
-    numeric = table.numeric()
-    caveats = [f"Caveat ({caveat.code}): {headline(caveat.message)}" for caveat in table.caveats]
-    caption = " ".join(filter(None, [f"{table.title}.", table.note, *caveats]))
-    alignment = "".join("r" if right else "l" for right in numeric)
-    for start in range(0, max(len(table.rows), 1), _ROWS_ON_A_PAGE):
-        rows = table.rows[start : start + _ROWS_ON_A_PAGE]
-        lines = [
-            r"\begin{table}",
-            r"  \centering",
-            rf"  \caption{{{prose(text(f'{table.title}, continued.' if start else caption))}}}",
-            r"  \smallskip",
-            rf"  \begin{{tabular}}{{{alignment}}}",
-            r"    \hline",
-            *([line(table.columns, True), r"    \hline"] if table.header else []),
-            *(line(row, not table.header) for row in rows),
-            r"    \hline",
-            r"  \end{tabular}",
-            r"\end{table}",
-        ]
-        yield "\n".join(lines)
+    alignment = "".join("r" if numeric[at] else "l" for at in panel.widths)
+    lines = [
+        r"\begin{table}",
+        r"  \centering",
+        rf"  \caption{{{prose(breakable(caption, NORMAL.line / 2))}}}",
+        rf"  \smallskip{panel.type.commands}",
+        rf"  \begin{{tabular}}{{{alignment}}}",
+        r"    \hline",
+        *([line(table.columns, True), r"    \hline"] if table.header else []),
+        *(line(row, not table.header) for row in rows),
+        r"    \hline",
+        r"  \end{tabular}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines)
 
 
-def _cell(cell: Cell, width: int, right: bool, ours: bool) -> str:
+def _cell(cell: Cell, width: float, right: bool, ours: bool) -> str:
     """Text in the body of a listing is not `ours`, but a name from the user's files."""
-    words = text(cell)
-    typeset = plain(words) if isinstance(cell, str) and not ours else prose(words)
-    if len(words) <= width:
-        return typeset
+    words, typeset = printed(cell), plain if isinstance(cell, str) and not ours else prose
+    if width_of(words) <= width:
+        return typeset(words)
     ragged = r"\raggedleft" if right else r"\raggedright"
-    return rf"\parbox[t]{{{width * _EMS_PER_CHARACTER:.1f}em}}{{{ragged} {typeset}\strut}}"
-
-
-def prose(words: str) -> str:
-    r"""Text of this package's own, in which symbols and numbers become mathematics.
-
-    >>> print(prose("p0 is 9.19e-05 at μ = 1 in SR_Z0"))
-    $p_0$ is $9.19\times10^{-5}$ at $\mu=1$ in SR\_Z0
-    """
-    pieces = _MATHEMATICS.split(words)
-    return "".join((_formula if at % 2 else plain)(piece) for at, piece in enumerate(pieces))
-
-
-def _formula(words: str) -> str:
-    if re.fullmatch(r"[\d.]+", words):
-        return words
-    terms = (_FORMULAS.get(term, term) for term in words.replace("mu", "μ").split())
-    formula = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", " ".join(terms).replace("e+00", ""))
-    formula = "".join(f"{_SYMBOLS[char]} " if char in _SYMBOLS else char for char in formula)
-    # A space is needed only between a command and a letter.
-    return "$" + re.sub(r" +(?![a-zA-Z])|(?<=[^a-zA-Z]) ", "", formula) + "$"
-
-
-def plain(words: str) -> str:
-    """Any text, as ASCII that prints as it reads."""
-    return "".join(map(_character, unicodedata.normalize("NFC", words))).replace("--", "-{}-")
-
-
-def _character(char: str) -> str:
-    if char.isascii() or char in _SIGNS:
-        return _SIGNS.get(char, char)
-    if char in _SYMBOLS:
-        return f"${_SYMBOLS[char]}$"
-    base, *marks = list(unicodedata.normalize("NFD", char))
-    if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
-    # pdfLaTeX stops at a character that it has no font for.
-    return f"(U+{ord(char):04X})"
+    return (
+        rf"\parbox[t]{{{width:.2f}em}}{{{ragged}\strut {typeset(breakable(words, width))}\strut}}"
+    )
