@@ -1,6 +1,7 @@
 """`az.Optimizer` inside pyhf: its time beside NextStat's, its results and minima beside pyhf's.
 
     python benchmarks/optimizer.py hypotest WORKSPACE... [--rounds 3]
+    python benchmarks/optimizer.py cabinetry WORKSPACE...
     python benchmarks/optimizer.py minuit WORKSPACE...
     python benchmarks/optimizer.py minima FOLDER [--seconds 20] [--per-background 2]
 
@@ -15,6 +16,7 @@ import logging
 import time
 import warnings
 from collections import Counter
+from contextlib import nullcontext
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -41,6 +43,7 @@ def time_hypotest(path, rounds):
     model, data = model_and_data(read(path))
 
     def hypotest(search):
+        # A new optimizer remembers no fit.
         pyhf.set_backend("numpy", az.Optimizer(search=search))
         return pyhf.infer.hypotest(1.0, data, model)
 
@@ -56,6 +59,26 @@ def time_hypotest(path, rounds):
     for name, (seconds, cls) in timed.items():
         ratio = f"{timed['NextStat'][0] / seconds:.1f} x NextStat" if "NextStat" in timed else ""
         print(f"  {name:12}{1e3 * seconds:9.1f} ms  CLs {float(cls):.6g}  {ratio}", flush=True)
+
+
+def time_cabinetry(path):
+    """CPU seconds on Minuit and in its place, and the largest difference between the results."""
+    import cabinetry
+
+    model, data = model_and_data(read(path))
+    print(path)
+    for name, key in [("fit", "bestfit"), ("ranking", "postfit_up"), ("limit", "expected_limit")]:
+        seconds, found = [], []
+        for context in (nullcontext, az.in_place_of_minuit):
+            started = time.process_time()
+            with context():
+                found.append(getattr(getattr(cabinetry.fit, name)(model, data), key))
+            seconds.append(time.process_time() - started)
+        print(
+            f"  {name:8}{seconds[0]:8.3f} s{seconds[1]:8.3f} s{seconds[0] / seconds[1]:6.0f} x  "
+            f"{key} within {np.abs(found[0] - found[1]).max():.1e}",
+            flush=True,
+        )
 
 
 def inference(model, data, limits=True):
@@ -171,7 +194,7 @@ def compare_minima(name, document, seconds, tally):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["hypotest", "minuit", "minima"])
+    parser.add_argument("study", choices=["hypotest", "cabinetry", "minuit", "minima"])
     parser.add_argument("paths", nargs="+", type=Path)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=20, help="for each of pyhf's fits")
@@ -184,6 +207,8 @@ def main():
     for path in options.paths:
         if options.study == "hypotest":
             time_hypotest(path, options.rounds)
+        elif options.study == "cabinetry":
+            time_cabinetry(path)
         elif options.study == "minuit":
             compare_with_minuit(path)
         else:

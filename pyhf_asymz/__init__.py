@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pyhf_asymz.plugin.check.result import Check
     from pyhf_asymz.plugin.export.model import to_pyhf
     from pyhf_asymz.plugin.optimizer.interface import Optimizer
+    from pyhf_asymz.plugin.optimizer.minuit import in_place_of_minuit
     from pyhf_asymz.questions.projection.compute import project
     from pyhf_asymz.questions.projection.result import Projection
     from pyhf_asymz.questions.rebinning.compute import rebin
@@ -49,6 +50,7 @@ __all__ = [
     "check",
     "formulas",
     "from_histograms",
+    "in_place_of_minuit",
     "merge_toys",
     "project",
     "rebin",
@@ -73,6 +75,7 @@ _HOMES = {
     "TranslatedModel": "questions.translation.result",
     "check": "plugin.check.compute",
     "from_histograms": "workspace.histograms",
+    "in_place_of_minuit": "plugin.optimizer.minuit",
     "merge_toys": "questions.toys.compute",
     "project": "questions.projection.compute",
     "rebin": "questions.rebinning.compute",

@@ -4,6 +4,7 @@ import doctest
 import gc
 import json
 import pickle
+import warnings
 import weakref
 
 import numpy as np
@@ -32,7 +33,8 @@ from pytest import approx
 from references import pyhf_model, tight_fit, twice_nll
 
 import pyhf_asymz as az
-from pyhf_asymz.plugin.optimizer import translation
+from pyhf_asymz import acceleration
+from pyhf_asymz.plugin.optimizer import fitter, translation
 from pyhf_asymz.plugin.optimizer.covariance import Covariance
 
 pytestmark = pytest.mark.filterwarnings("error:pyhf-asymz")
@@ -140,6 +142,7 @@ def test_data_inits_bounds_and_fixed_values_are_honoured(seed):
     bounds = np.where(rng.random((config.npars, 1)) < 0.3, narrow, config.suggested_bounds())
     fixed = rng.random(config.npars) < 0.3
     use(negative_yields="allow")
+    warnings.filterwarnings("ignore", ".*on its upper bound")
     found, value = mle.fit(
         data, model, inits.tolist(), bounds.tolist(), fixed.tolist(), return_fitted_val=True
     )
@@ -233,6 +236,80 @@ def test_auto_always_has_the_floors_and_says_once_that_they_matter():
     use(negative_yields="allow")
     assert lowest(model) == approx(tight_fit(model, data, 0)[1]) and lowest(model) < value - 1
     assert lowest(floored) == value
+
+
+def test_each_model_of_a_loop_is_told_of_its_floors():
+    models = [model_and_data(SINKING), model_and_data(SINKING)]
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("default")
+        for model, data in models:
+            mle.fit(data, model)
+    assert len(said) == 2
+    assert all(each.filename == __file__ and "`az.limit`" in str(each.message) for each in said)
+
+
+def test_a_fit_that_stops_right_on_a_floor_warns():
+    model, data = model_and_data(counting(1, 2, histosys("a", 6, -2), observed={"SR": 0}))
+    with pytest.warns(UserWarning, match="rests on a floor"):
+        found, value = mle.fit(data, model, return_fitted_val=True)
+    assert found == approx([-0.5, 0]) and value == approx(twice_nll(model, found, data))
+
+
+def test_a_floor_that_changes_nothing_is_not_mentioned():
+    tiny = sample("tiny", [1e-3, 0], histosys("a", [5e-3, 0], [-3e-3, 0]))
+    main = sample("bkg", [20, 20], histosys("a", [24, 24], [16, 16]))
+    document = workspace(observed={"SR": [14, 14]}, SR=[signal([1, 1]), main, tiny])
+    model, data = model_and_data(document)
+    assert model.main_model.expected_data(mle.fit(data, model), return_by_sample=True).min() < 0
+
+
+def test_a_poi_on_its_upper_bound_warns_unless_it_is_held_there():
+    model, data = model_and_data(counting(1, 50, observed={"SR": 90}))
+    mle.fixed_poi_fit(10, data, model)
+    with pytest.warns(UserWarning, match="'mu' on its upper bound, 10"):
+        mle.fit(data, model)
+
+
+@pytest.mark.parametrize("events", range(4, 12))
+def test_a_best_fit_at_zero_has_a_limit(events):
+    model = pyhf.simplemodels.correlated_background([8], [12], [12.9], [11.1])
+    data = [events, *model.config.auxdata]
+    assert hypotest(0.0, data, model) == approx(1)
+    if events == 10:
+        observed, _ = upper_limit(data, model)
+        use(MINUIT)
+        assert hypotest(observed, data, model) == approx(0.05, rel=2e-3)
+
+
+def test_equal_data_give_equal_values_when_the_process_changes_kernels(monkeypatch):
+    def q():
+        return pyhf.infer.calculators.ToyCalculator(data, model).teststatistic(1.0)
+
+    model, data = model_and_data(counting(6.5, 2.7, observed={"SR": 4}))
+    observed = q()
+    monkeypatch.setattr(acceleration, "is_wanted", lambda *_, **__: pytest.fail("chosen anew"))
+    use()
+    assert q() == observed
+
+
+def test_the_fits_that_a_limit_repeats_are_made_once(monkeypatch):
+    made, fit = [], fitter.lowest_fit
+    monkeypatch.setattr(fitter, "lowest_fit", lambda *given: made.append(0) or fit(*given))
+    model, data = model_and_data(SIMPLE)
+    hypotest(0.5, data, model)
+    made.clear()
+    found = [hypotest(mu, data, model) for mu in (1.0, 2.0)]
+    assert len(made) == 4
+    use()
+    assert hypotest(2.0, data, model) == found[1]
+
+
+def test_the_options_of_pyhfs_optimizers_reach_the_one_that_takes_over():
+    model, data = model_and_data(SIMPLE)
+    use(maxiter=1, tolerance=1e-9, verbose=0)
+    assert pyhf.optimizer.maxiter == 1 and mle.fit(data, model, return_result_obj=True)[1].nfev > 0
+    with pytest.warns(UserWarning), pytest.raises(pyhf.exceptions.FailedMinimization, match="Iter"):
+        mle.fit(data, az.to_pyhf(SIMPLE, response="tanh"))
 
 
 def test_asimov_data_below_zero():

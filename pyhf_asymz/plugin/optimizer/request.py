@@ -1,4 +1,4 @@
-"""From pyhf's arguments, in its order, to a fit of ours."""
+"""From pyhf's arguments, in its order, to ours."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyhf
 
-from pyhf_asymz.arrays import Array, first_true
+from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import FitError, InputError
-from pyhf_asymz.plugin.optimizer.fit import Fit
 from pyhf_asymz.plugin.optimizer.translation import Translation
 
 # In events. Asimov data of a fit that rests on a floor can miss 0 by this much.
@@ -19,10 +18,9 @@ _ROUNDING = 1e-6
 class Request(NamedTuple):
     """What pyhf passes for one fit, in our order. `held` is NaN where a parameter is free."""
 
-    translation: Translation
     counts: Array
     centres: Array
-    start: Array
+    inits: Array
     lower: Array
     upper: Array
     held: Array
@@ -50,27 +48,20 @@ class Request(NamedTuple):
         if not (np.isfinite(start).all() and (lower <= upper).all()):
             raise FitError("Give finite inits and fixed values, and each lower bound first.")
         counts[(counts < 0) & (counts > -_ROUNDING)] = 0
-        vectors = map(translation.ours, (start, lower, upper, held))
-        return cls(translation, counts, centres, *vectors)
+        return cls(counts, centres, *map(translation.ours, (start, lower, upper, held)))
 
-    def bin_place(self, chosen: Array) -> str | None:
-        """The first of these bins, for a message."""
-        at = first_true(chosen)
-        return None if at is None else self.translation.model.workspace.channels.bin_place(at)
+    @property
+    def key(self) -> bytes:
+        """Equal for equal requests."""
+        return np.concatenate(self).tobytes()
 
-    def fit(self, floored: bool, search: str) -> Fit:
-        if place := self.bin_place(~(np.isfinite(self.counts) & (self.counts >= 0))):
-            raise FitError(
-                f"The count in {place} is negative or not finite, so there is no minimum. If "
-                "these are pyhf's Asimov data, fit the model that `to_pyhf(model)` returns."
-            )
-        free, poi = np.isnan(self.held), self.translation.model.poi
-        bounds = np.where(free, self.lower, self.held), np.where(free, self.upper, self.held)
-        lower, upper = bounds[0].copy(), bounds[1].copy()
-        if poi >= 0:
-            # One likelihood then serves the free fit and those at every fixed POI.
-            lower[poi] = min(lower[poi], self.lower[poi])
-            upper[poi] = max(upper[poi], self.upper[poi])
-        model = self.translation.within(lower, upper)
-        model = model.floored if floored else model
-        return Fit(model, self.counts, self.centres, self.start, bounds, search)
+    def bounds(self) -> tuple[Array, Array]:
+        """With both at its value for a parameter that is held."""
+        free = np.isnan(self.held)
+        return np.where(free, self.lower, self.held), np.where(free, self.upper, self.held)
+
+    def holding(self, parameter: int, value: float) -> Request:
+        """What `fixed_poi_fit` would ask for."""
+        inits, held = self.inits.copy(), self.held.copy()
+        inits[parameter] = held[parameter] = value
+        return self._replace(inits=inits, held=held)

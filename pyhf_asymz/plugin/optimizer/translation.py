@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.settings import Settings
@@ -23,6 +25,9 @@ from pyhf_asymz.workspace.verification import verify_tables
 
 # A test statistic needs one, and a few more serve a loop over sets of fixed parameters.
 _MOST_VARIANTS = 4
+_FITS_IN_A_LIMIT, _RESTARTS = 100, 20
+# In seconds. A guess may load the kernels, but must not make anyone wait for the compiler.
+_LONGEST_GUESS = 10.0
 # The tables from which pyhf's interpolators work.
 _VARIATIONS = ("deltas_up", "deltas_dn", "S", "A", "bases_up", "bases_dn")
 
@@ -80,6 +85,17 @@ class Translation:
         weight[self.auxiliary_index] = np.concatenate(weights)
         centre = self.order.centres(np.array(config.auxdata, float), defaults)
         return replace(defaults, weight=weight, centre=centre, fixed=np.zeros(len(weight), bool))
+
+    @cached_property
+    def is_compiled(self) -> bool:
+        """One choice of kernels for all fits, since the twins differ in their last digits.
+
+        pyhf counts a toy whose q equals the observed one, and would lose those that came after a
+        change. It does not say how many fits will follow, so the choice is made for one limit.
+        """
+        search = acceleration.estimated_seconds(_RESTARTS, self.model.whole.layout.footprint)
+        guess = min(_FITS_IN_A_LIMIT * search, _LONGEST_GUESS)
+        return acceleration.kernels() is not None or acceleration.is_wanted(guess)
 
     def ours(self, vector: Array) -> Array:
         """A vector over pyhf's parameters, in our order."""
