@@ -11,7 +11,8 @@ import numpy as np
 from hard_workspaces import CAUSES, hard_workspace
 
 import pyhf_asymz as az
-from pyhf_asymz.minimiser.fit import FULL, minimise
+from pyhf_asymz.dispatch import minimise
+from pyhf_asymz.minimiser.fit import FULL
 from pyhf_asymz.questions.significance.baseline import baseline
 from pyhf_asymz.settings import Settings
 

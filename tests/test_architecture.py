@@ -1,5 +1,6 @@
 import ast
 import re
+from graphlib import TopologicalSorter
 
 from builders import ROOT
 
@@ -7,8 +8,8 @@ import pyhf_asymz as az
 
 PACKAGE = ROOT / "pyhf_asymz"
 LAYERS = [
-    "errors", "arrays", "limits", "context", "spelling", "acceleration", "settings", "workspace",
-    "likelihood", "minimiser", "compiled", "search",
+    "errors", "arrays", "limits", "context", "spelling", "settings", "workspace",
+    "likelihood", "minimiser", "compiled", "acceleration", "dispatch", "search",
     "formulas", "report", "translator", "jobs", "questions", "plugin", "cli",
 ]  # fmt: skip
 
@@ -26,6 +27,43 @@ def test_imports_point_one_way():
     for layer, name in imports():
         if name[0] == "pyhf_asymz" and len(name) > 1:
             assert LAYERS.index(name[1]) <= LAYERS.index(layer), (layer, name)
+
+
+def modules_named_in(path, modules):
+    """Those that a file imports at run time, or names in a string for `import_module`."""
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    is_relative = any(getattr(node, "id", "") == "__package__" for node in ast.walk(tree))
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, path
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                yield name if name in modules else node.module
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            yield f"{package}.{node.value}" if is_relative else node.value
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    # The top module only loads its exports on demand, and others read its version.
+    del paths["pyhf_asymz"]
+    graph = {
+        name: set(modules_named_in(path, paths)) & set(paths) - {name}
+        for name, path in paths.items()
+    }
+    assert any("pyhf_asymz.compiled.entry" in named for named in graph.values())
+    TopologicalSorter(graph).prepare()
+
+
+def test_the_core_leaves_the_choice_of_kernels_to_dispatch():
+    choosers = {layer for layer, name in imports() if "acceleration" in name}
+    assert not choosers & {"likelihood", "minimiser", "compiled", "search"}
 
 
 def test_only_the_plugin_imports_pyhf():

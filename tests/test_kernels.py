@@ -15,9 +15,10 @@ from references import pyhf_model
 
 import pyhf_asymz as az
 from pyhf_asymz import acceleration
+from pyhf_asymz.dispatch import minimise, survey
 from pyhf_asymz.likelihood.core import Data
 from pyhf_asymz.minimiser import threads
-from pyhf_asymz.minimiser.fit import FULL, minimise
+from pyhf_asymz.minimiser.fit import FULL
 from pyhf_asymz.search import estimates
 
 RESPONSES = ["default", "classic", "heaviside", "arctan", "tanh", "erf", "sigmoid"]
@@ -54,7 +55,7 @@ def problem(source, options):
 def test_rates_and_the_searchs_estimates(source, options):
     whole, data, points = problem(source, options)
     for some in points, points[:3]:
-        assert_same(lambda some=some: whole.survey(some))
+        assert_same(lambda some=some: survey(whole, some))
     x, alpha = (
         points[0] / 8 + data.centres[0] * 7 / 8,
         whole.constraints.alpha[: whole.layout.n_shared],

@@ -21,8 +21,9 @@ from references import codes, pyhf_model, pyhf_q0_at, tight_fit, twice_nll
 from scipy.optimize import brentq
 
 import pyhf_asymz as az
+from pyhf_asymz.dispatch import minimise
 from pyhf_asymz.likelihood.core import Data
-from pyhf_asymz.minimiser.fit import FULL, minimise
+from pyhf_asymz.minimiser.fit import FULL
 
 pytestmark = pytest.mark.usefixtures("kernels")
 MAIN = sample("main", 10, normsys("rate", 1.15, 0.87))

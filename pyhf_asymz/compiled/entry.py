@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 from importlib import import_module
 from typing import Any
 
 import numpy as np
-from numba.core import event
 
-from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.compiled import estimates
+from pyhf_asymz.compiled.estimates import linear_response, pull_balances, steepest_lines
 from pyhf_asymz.compiled.sharing import for_each
 from pyhf_asymz.compiled.survey import survey
 from pyhf_asymz.compiled.tables import Fields, own_tables, plain, tables_of
@@ -27,7 +24,7 @@ from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser import corners, kinks, line_search, newton, steps, termination
 from pyhf_asymz.minimiser.state import Goal, Local, Memory, Problem, Room, State, Step, Trial
 
-__all__ = ["IS_KEPT", "descend", "estimates", "survey"]
+__all__ = ["IS_KEPT", "descend", "linear_response", "pull_balances", "steepest_lines", "survey"]
 
 # Importing a module registers its twins.
 for name in ("batch", "corners", "derivatives", "factors", "hessian", "rates", "room", "valleys"):
@@ -37,23 +34,6 @@ for name in ("batch", "corners", "derivatives", "factors", "hessian", "rates", "
 _PIECE = 4_000_000
 # A thread gets at least this many, and takes them in about so many turns, since fits differ.
 _WORTH_A_THREAD, _TURNS = 150_000, 6
-
-
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Explains the long pause of the very first use."""
-
-    said = False
-
-    def on_start(self, _: Any) -> None:
-        if not self.said:
-            self.said = True
-            logging.getLogger("pyhf_asymz").warning(
-                "Compiling the fast kernels, which takes about a minute, %s.",
-                "once" if IS_KEPT else "each time: set NUMBA_CACHE_DIR to a writable folder",
-            )
-
-    def on_end(self, _: Any) -> None:
-        """Nothing is left to say."""
 
 
 @helper
@@ -120,18 +100,15 @@ IS_KEPT = _descend.stats.cache_path is not None
 
 
 def descend(
-    likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal
+    likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal, threads: int
 ) -> tuple[Array, Array, Array, Array]:
-    """Each fit's end point, value, held corners and status."""
+    """Each fit's end point, value, held corners and status, on so many `threads` at most."""
     tables, count = tables_of(likelihood), len(starts)
     problems = tuple(map(plain, (*problem.data, *problem[1:])))
     x, value, status = np.array(starts, float, order="C"), np.empty(count), np.empty(count, int)
     ends = x, value, np.empty((count, likelihood.floors.size)), status
-    if not _descend.overloads:
-        with event.install_listener("numba:compile", _Announcer()):
-            _descend(tables, problems, goal, ends, 0, 0)
     elements = likelihood.layout.footprint + 100
-    threads = min(acceleration.threads(), count, count * elements // _WORTH_A_THREAD)
+    threads = min(threads, count, count * elements // _WORTH_A_THREAD)
     size = 1 + min(_PIECE // elements, count // (_TURNS * threads) if threads > 1 else count)
 
     def run(first: int) -> None:

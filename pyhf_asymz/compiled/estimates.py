@@ -17,11 +17,12 @@ from pyhf_asymz.compiled.twins import entry_point, helper
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
 from pyhf_asymz.likelihood.derivatives import differentiate, rate_change
 from pyhf_asymz.minimiser.batch import combine
+from pyhf_asymz.minimiser.state import Response
 
 
-def linear_response(likelihood: Likelihood, data: Data, x: Array, free: Array) -> Any:
+def linear_response(likelihood: Likelihood, data: Data, x: Array, free: Array) -> Response:
     own = Data(plain(data.counts[0]), plain(data.centres[0]))
-    return _linear_response(tables_of(likelihood), own, plain(x), free)
+    return Response(*_linear_response(tables_of(likelihood), own, plain(x), free))
 
 
 @entry_point
@@ -91,7 +92,7 @@ def _row_sums(tables: Fields, scale: Array, yields: Array, weights: Array) -> tu
     return totals, shapes
 
 
-def pull_balances(likelihood: Likelihood, at: Any, targets: Array) -> Array:
+def pull_balances(likelihood: Likelihood, at: Response, targets: Array, n_own: int) -> Array:
     arrays = at.x, at.scale, at.yields, at.force, at.penalty_slope
     return _pull_balances(tables_of(likelihood), *arrays, targets)
 
@@ -151,7 +152,7 @@ def _exp(z: float) -> float:
 
 
 def steepest_lines(
-    likelihood: Likelihood, at: Any, alpha: Array, weights: Array, rows: Array, sign: int
+    likelihood: Likelihood, at: Response, alpha: Array, weights: Array, rows: Array, sign: int
 ) -> tuple[Array, Array, Array]:
     return _steepest_lines(
         tables_of(likelihood), at.x, at.scale, at.yields, alpha, weights, rows, sign

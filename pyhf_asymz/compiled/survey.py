@@ -14,23 +14,22 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.compiled.rates import bends, nonzero, sum_above_floors
 from pyhf_asymz.compiled.tables import Fields, plain, tables_of
 from pyhf_asymz.compiled.twins import borrowed, entry_point, helper
-from pyhf_asymz.likelihood.core import Likelihood, evaluate
-from pyhf_asymz.likelihood.floors import Floors
+from pyhf_asymz.likelihood.core import Likelihood, Survey, evaluate
 
 # How many points go side by side: at least, at most, and in multiples of.
 _FEWEST, _MOST, _VECTOR = 5, 64, 8
 
 
-def survey(likelihood: Likelihood, x: Array) -> tuple[Array, Array, Array, Array]:
-    return _survey(tables_of(likelihood), likelihood.unfloored.floors, plain(x))
+def survey(likelihood: Likelihood, x: Array) -> Survey:
+    return Survey(*_survey(tables_of(likelihood), plain(x)))
 
 
 @entry_point
-def _survey(tables: Fields, clips: Floors, x: Array) -> tuple[Array, Array, Array, Array]:
+def _survey(tables: Fields, x: Array) -> tuple[Array, Array, Array]:
     (bins, slots), bin_rows, count = tables.nominal.shape, tables.bin_rows, len(x)
-    rates, unfloored, lowest = np.empty((count, bins)), np.empty((count, bins)), np.empty(count)
+    rates, lowest = np.empty((count, bins)), np.empty(count)
     rows = np.zeros((count, len(tables.row_starts) - 1))
-    floors, clips, x = tables.floors, borrowed(clips), borrowed(x)
+    floors, x = tables.floors, borrowed(x)
     for first in range(0, count, _MOST):
         points = x[first : first + _MOST]
         together = _yields(tables, points if len(points) >= _FEWEST else points[:0])
@@ -40,12 +39,11 @@ def _survey(tables: Fields, clips: Floors, x: Array) -> tuple[Array, Array, Arra
             lowest[at] = np.inf
             for level in levels:
                 lowest[at] = min(lowest[at], level)
-            bare = floored if lowest[at] >= 0 else sum_above_floors(clips, x[at], yields, bins)[0]
             for b in range(bins):
-                rates[at, b], unfloored[at, b] = floored[b], bare[b]
+                rates[at, b] = floored[b]
                 for slot in range(slots):
                     rows[at, bin_rows[b] + slot] += yields[b * slots + slot]
-    return rates, unfloored, lowest, rows
+    return rates, lowest, rows
 
 
 @helper

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array, indices
 from pyhf_asymz.likelihood.constraints import Constraints
 from pyhf_asymz.likelihood.deviance import deviance
@@ -56,7 +55,6 @@ class Survey(NamedTuple):
     """For each of some points."""
 
     rates: Array
-    unfloored_rates: Array
     lowest_level: Array  # among the corners
     row_yields: Array  # before any floor
 
@@ -174,22 +172,13 @@ class Likelihood:
         """Whether the rates are linear and have no floor, so that any minimum is the lowest."""
         return self.linear and not self.floors.size
 
-    def kernels(self) -> Any:
-        """The compiled kernels if they are in use, cover this likelihood and beat BLAS on it."""
-        few = self.layout.n_shared <= acceleration.MOST_SHARED_PARAMETERS
-        return acceleration.kernels() if few and self.constraints.precision is None else None
-
     def survey(self, x: Array) -> Survey:
         """What can be said of many points without derivatives."""
-        if compiled := self.kernels():
-            return Survey(*compiled.survey(self, x))
         pieces = []
         for at in self.chunks(len(x)):
             point = evaluate(self, x[at], 1)
-            lowest, unfloored = point.levels.min(1, initial=np.inf), point.rates
-            if self._unfloored and lowest.min() < 0:
-                unfloored = _sum_above_floors(self._unfloored, point.x, point.yields)[0]
-            pieces.append((point.rates, unfloored, lowest, self.layout.sum_by_row(point.yields)))
+            lowest = point.levels.min(1, initial=np.inf)
+            pieces.append((point.rates, lowest, self.layout.sum_by_row(point.yields)))
         return Survey(
             *(pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True)))
         )

@@ -73,10 +73,6 @@ class Terms:
             yields[self._floor_signs(values < 0) * yields < 0] = 0
         return yields
 
-    def floored(self, yields: Array) -> Array:
-        """These yields with the floors, where no factor is negative."""
-        return np.where(self.floor_sign * yields < 0, 0.0, yields)
-
     def rates(self, values: Array, floored: bool = False) -> Array:
         """Each bin's expected count at these parameter values."""
         yields = self.yields(values, floored)

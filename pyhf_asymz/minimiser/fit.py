@@ -1,12 +1,12 @@
-"""`minimise`: a batch of fits, on the compiled kernels or on NumPy."""
+"""A batch of fits: descend from each start, and leave any saddle on which that ends."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array, indices
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.kinks import BESIDE_KINK
@@ -29,8 +29,6 @@ FULL = Goal(
     margin=0.0,
 )
 _MOST_SADDLES = 30
-# On so many fits of so few array elements, NumPy's batches beat the compiled loop.
-_MANY, _MANY_WITH_CORNERS, _TINY = 300, 2000, 100
 
 
 class Fits(NamedTuple):
@@ -52,18 +50,25 @@ class Fits(NamedTuple):
         self.converged[where] = True
 
 
-def minimise(
+class Ends(NamedTuple):
+    """Where each descent stopped."""
+
+    x: Array  # (fit, parameter)
+    value: Array
+    held: Array  # (fit, corner), as in `Memory`
+    status: Array
+
+
+def fit_batch(
+    descent: Callable[[Likelihood, Problem, Array, Goal], Ends],
     likelihood: Likelihood,
     data: Data,
     starts: Array,
-    bounds: Bounds | None = None,
-    goal: Goal = FULL,
-    rivals: tuple[Array, Array] | None = None,
+    bounds: Bounds | None,
+    goal: Goal,
+    rivals: tuple[Array, Array] | None,
 ) -> Fits:
-    """Minimise from each start. The data and the bounds are for all fits, or one for each.
-
-    `rivals` are for coarse fits: the best point so far and its value, likewise.
-    """
+    """What `dispatch.minimise` does, with the `descent` that it has chosen."""
     lower, upper = bounds or (likelihood.constraints.lower, likelihood.constraints.upper)
     if not len(starts):
         return Fits(starts, np.empty(0), np.empty(0, bool))
@@ -75,7 +80,7 @@ def minimise(
         Data(counts, centres), lower, upper, best_x, best_value + np.zeros(len(starts))
     )
     with np.errstate(all="ignore"):
-        x, value, held, status = _descend(likelihood, problems, starts, goal)
+        x, value, held, status = descent(likelihood, problems, starts, goal)
         for fit in indices(status == ON_SADDLE) if goal.verify else ():
             at = slice(fit, fit + 1)
             problem = problems.at(at)
@@ -84,7 +89,7 @@ def minimise(
                     break
                 if (start := way_down(likelihood, problem, x[at], held[at], goal)) is None:
                     break
-                x[at], value[at], held[at], status[at] = _descend(likelihood, problem, start, goal)
+                x[at], value[at], held[at], status[at] = descent(likelihood, problem, start, goal)
     x[np.abs(x) <= BESIDE_KINK] = 0.0
     value[status == REDUNDANT] = np.inf
     return Fits(x, value, (status == CONVERGED) | (status == ON_SADDLE))
@@ -95,21 +100,11 @@ def _for_each(vectors: Array, count: int) -> Array:
     return vectors if len(vectors) == count else vectors.repeat(count, 0)
 
 
-def _descend(
-    likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal
-) -> tuple[Array, Array, Array, Array]:
-    """Each fit's end point, value, held corners and status."""
-    many = len(starts) >= (_MANY_WITH_CORNERS if likelihood.floors.size else _MANY)
-    batched = many and likelihood.layout.footprint < _TINY and not acceleration.is_forced()
-    if not batched and (compiled := likelihood.kernels()):
-        return compiled.descend(likelihood, problem, starts, goal)
-    acceleration.count_work(
-        acceleration.estimated_seconds(len(starts), likelihood.layout.footprint)
-    )
+def descend_in_chunks(likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal) -> Ends:
+    """The descent on NumPy."""
     pieces = []
     with one_thread():
         for at in likelihood.chunks(len(starts)):
             state, status = descend(likelihood, problem.at(at), starts[at], goal)
             pieces.append((state.point.x, state.value, state.memory.held, status))
-    x, value, held, status = map(np.concatenate, zip(*pieces, strict=True))
-    return x, value, held, status
+    return Ends(*map(np.concatenate, zip(*pieces, strict=True)))

@@ -114,3 +114,23 @@ class Trial(NamedTuple):
     length: Array
     point: Point
     value: Array
+
+
+class Response(NamedTuple):
+    """The Gauss-Newton model of one fit at one point.
+
+    Away from a minimum, the forces are those at the model's minimum, which is `drift` away.
+    """
+
+    x: Array
+    rates: Array
+    levels: Array
+    bare_scale: Array  # by (bin, slot)
+    scale: Array  # 0 where a floor hides the cell
+    yields: Array  # likewise
+    jacobian: Array
+    weight: Array  # of each bin, once its local parameters adapt
+    answer: Array  # of the shared parameters to a change of each rate, by (bin, parameter)
+    drift: Array
+    force: Array
+    penalty_slope: Array

@@ -2,43 +2,22 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pyhf_asymz.arrays import Array, add_at
+from pyhf_asymz.dispatch import accelerated
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
 from pyhf_asymz.likelihood.derivatives import differentiate, rate_change
 from pyhf_asymz.minimiser.quadratic import answer, factorise, quadratic, shared_answers
+from pyhf_asymz.minimiser.state import Response
 
 ENDS = np.array([[-1.0], [1.0]])
 """A unit down and a unit up, for every parameter."""
 
 
-class Response(NamedTuple):
-    """The Gauss-Newton model of one fit at one point.
-
-    Away from a minimum, the forces are those at the model's minimum, which is `drift` away.
-    """
-
-    x: Array
-    rates: Array
-    levels: Array
-    bare_scale: Array  # by (bin, slot)
-    scale: Array  # 0 where a floor hides the cell
-    yields: Array  # likewise
-    jacobian: Array
-    weight: Array  # of each bin, once its local parameters adapt
-    answer: Array  # of the shared parameters to a change of each rate, by (bin, parameter)
-    drift: Array
-    force: Array
-    penalty_slope: Array
-
-
+@accelerated
 def linear_response(likelihood: Likelihood, data: Data, x: Array, free: Array) -> Response:
     """How the fit at `x` answers to a small change of its rates, if only the `free` move."""
-    if compiled := likelihood.kernels():
-        return Response(*compiled.estimates.linear_response(likelihood, data, x, free))
     point = evaluate(likelihood, x[None])
     slopes = differentiate(likelihood, data, point)
     model = quadratic(likelihood, point, slopes, np.zeros(1), np.empty(0), exact=False)
@@ -63,13 +42,12 @@ def linear_response(likelihood: Likelihood, data: Data, x: Array, free: Array) -
     )
 
 
+@accelerated
 def pull_balances(likelihood: Likelihood, at: Response, targets: Array, n_own: int) -> Array:
     """The balance of moving each α alone, by (target, parameter); see neighbourhood.py.
 
     After the first `n_own`, a target is the same for all parameters.
     """
-    if compiled := likelihood.kernels():
-        return compiled.estimates.pull_balances(likelihood, at, targets)
     layout, own, grid = likelihood.layout, targets[:n_own], targets[n_own:, :1].ravel()
     step, bend = shape_steps(likelihood, at.x, targets)
     slope, asymmetry = _shape_sums(likelihood, at, at.force)
@@ -87,6 +65,7 @@ def pull_balances(likelihood: Likelihood, at: Response, targets: Array, n_own: i
     return balance + add_at(columns, forces * (ratios - 1), layout.n_shared)
 
 
+@accelerated
 def steepest_lines(
     likelihood: Likelihood, at: Response, alpha: Array, weights: Array, rows: Array, sign: int
 ) -> tuple[Array, Array, Array]:
@@ -95,8 +74,6 @@ def steepest_lines(
     With it come the relative shift and the factor's logarithm, each per unit of the way. With a
     negative `sign`, the histosys lower the yield while the normsys raise the factor.
     """
-    if compiled := likelihood.kernels():
-        return compiled.estimates.steepest_lines(likelihood, at, alpha, weights, rows, sign)
     layout = likelihood.layout
     worth = layout.sum_by_row((weights[:, None] * at.yields)[None])[0, rows, None]
     step, bend = shape_steps(likelihood, at.x, ENDS)[:, :, None]

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.dispatch import minimise, survey, values
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
-from pyhf_asymz.minimiser.fit import Bounds, minimise
+from pyhf_asymz.minimiser.fit import Bounds
 
 # Where one parameter at a time is tried: an α, and a factor.
 _PULLS = np.array([0.0, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0, 3.5, -3.5, 5.0, -5.0])
@@ -21,7 +22,7 @@ _LEAST_COUNTS, _NEGLIGIBLE = 10.0 ** -np.arange(3, 12), 1e-7
 
 def starved(likelihood: Likelihood, data: Data, x: Array) -> Array:
     """By (point, bin): whether the bin has events and expects none."""
-    return (data.counts > 0) & ~(likelihood.rates(x) > 0)
+    return (data.counts > 0) & ~(survey(likelihood, x).rates > 0)
 
 
 def feasible_start(likelihood: Likelihood, data: Data, start: Array, bounds: Bounds) -> Array:
@@ -80,5 +81,5 @@ def _shortfall(likelihood: Likelihood, data: Data, x: Array) -> list[Array]:
     for chunk in likelihood.chunks(len(x)):
         yields = evaluate(likelihood, x[chunk], 1).yields
         depths.append((-yields.sum(2) * needy[chunk]).sum(1))
-    value = np.where(needy.any(1), 0.0, likelihood.value(x, data))
+    value = np.where(needy.any(1), 0.0, values(likelihood, x, data))
     return [value, np.concatenate(depths), needy.sum(1)]

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.dispatch import minimise, values
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.batch import clipped
-from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits, minimise
+from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits
 from pyhf_asymz.search.feasible import feasible_start, unjammed
 from pyhf_asymz.search.floor_moves import stays_convex
 from pyhf_asymz.search.neighbourhood import Neighbourhood
@@ -135,8 +136,8 @@ class Landscape:
         """Draw in the starts whose factors multiply to so much that a fit would never undo it."""
         wild = np.arange(len(starts))
         for _ in range(_TAMINGS if self.grain < 1 else 0):
-            values = self.likelihood.value(starts[wild], self.data)
-            wild = wild[(values > _WILD * (1 + abs(self.value[0]))) & (values < np.inf)]
+            found = values(self.likelihood, starts[wild], self.data)
+            wild = wild[(found > _WILD * (1 + abs(self.value[0]))) & (found < np.inf)]
             if not wild.size:
                 break
             starts[wild] += _PULL * (self.x[0] - starts[wild])

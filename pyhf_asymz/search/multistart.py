@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.likelihood.core import ON_FLOOR, Data, Likelihood
-from pyhf_asymz.likelihood.deviance import deviance
-from pyhf_asymz.minimiser.fit import Bounds, Fits, minimise
+from pyhf_asymz.likelihood.core import Data, Likelihood
+from pyhf_asymz.minimiser.fit import Bounds, Fits
 from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.search.floor_moves import has_decisive_floors
 from pyhf_asymz.search.landscape import Landscape, Minima
@@ -72,48 +71,6 @@ def lowest_minimum(
             if search == "thorough" or not is_enough(known, effort):
                 _explore(known, effort)
         return known.outcome(fits.at(slice(1)), proven)
-
-
-def without_floors(
-    likelihood: Likelihood,
-    data: Data,
-    start: Array,
-    search: str,
-    bounds: Bounds | None,
-    floored: Minima,
-) -> Minima:
-    """The minima of pyhf's likelihood, from those of the floored `likelihood`.
-
-    Only what met a floor is done again, so where nothing did, the result is `floored` itself.
-    """
-    plain, effort = likelihood.unfloored, _THOROUGH if search == "thorough" else _USUAL
-    if plain is likelihood:
-        return floored
-    with one_thread(), np.errstate(all="ignore"):
-        points = np.concatenate([floored.x, *floored.restarts])
-        survey, count = likelihood.survey(points), len(floored.x)
-        if survey.lowest_level.min() >= ON_FLOOR:
-            return floored
-        touching = survey.lowest_level[:count] < ON_FLOOR
-        change = deviance(data.counts, survey.rates) - deviance(data.counts, survey.unfloored_rates)
-        restarts = points[count:][np.abs(change[count:].sum(1)) > _NEGLIGIBLE]
-        if not (len(restarts) or touching.any()):
-            return floored
-
-        known = Landscape(plain, data, start, bounds)
-        known.record(Fits(floored.x, floored.value, ~touching).at(~touching))
-        known.record(minimise(plain, data, floored.x[touching], known.bounds))
-        if not len(known.value):
-            return lowest_minimum(plain, data, start[None], search, bounds)
-        if search != "off":
-            known.restart(restarts, effort.frontier)
-            known.restart(_across_the_box(known, effort), effort.frontier)
-            # The ground without a floor has been searched, so only a new lowest minimum is left.
-            explored = floored.value[0]
-            while known.value[0] < explored - _NEGLIGIBLE:
-                explored = known.value[0]
-                known.restart(wide_moves(known.around(known.x[0]), effort.restarts), 1)
-        return known.outcome(floored.first, known.is_proven())
 
 
 def _is_smooth(known: Landscape, effort: _Effort) -> bool:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.dispatch import survey, values
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.batch import clipped
 from pyhf_asymz.minimiser.fit import Bounds
@@ -74,11 +75,7 @@ class Neighbourhood:
         return np.add.reduceat(values, self.layout.segment_starts).repeat(self.layout.n_slots)
 
     def rated(self, moves: Moves) -> tuple[Moves, Array]:
-        """The moves with their true curvature, and the other parameters' answer to each.
-
-        A move that is soft only without the floors counts too, so that one search can tell
-        whether the floors matter.
-        """
+        """The moves with their true curvature, and the other parameters' answer to each."""
         at, likelihood = self.at, self.likelihood
         x = clipped(moves.x, *self.bounds)
         way = (x - self.x)[:, self.shared]
@@ -88,16 +85,10 @@ class Neighbourhood:
         distance = (way * way).sum(1)
         distance[distance <= (1e-3 * self.unit) ** 2] = np.nan
 
-        def curvature(change: Array) -> tuple[Array, Array]:
-            answer = change @ at.answer
-            misfit = np.maximum((change * (change + answer @ at.jacobian.T)) @ at.weight, 0) / 2
-            return (cost + change @ at.force + misfit) / distance, answer
-
-        survey = likelihood.survey(points)
-        rating, answer = curvature(survey.rates[:-1] - at.rates)
-        if survey.lowest_level.min() < 0:
-            rates = survey.unfloored_rates
-            rating = np.fmin(rating, curvature(rates[:-1] - rates[-1])[0])
+        change = survey(likelihood, x).rates - at.rates
+        answer = change @ at.answer
+        misfit = np.maximum((change * (change + answer @ at.jacobian.T)) @ at.weight, 0) / 2
+        rating = (cost + change @ at.force + misfit) / distance
         return Moves(x, moves.line, np.fmin(rating, np.inf)), answer
 
     def settled(self, x: Array, answer: Array) -> Array:
@@ -107,5 +98,5 @@ class Neighbourhood:
         variants[1, :, self.shared] += answer * ~self.alpha
         variants[2, :, self.shared] += answer
         variants = clipped(variants, *self.bounds)
-        values = self.likelihood.value(variants.reshape(-1, x.shape[1]), self.data)
-        return variants[values.reshape(3, -1).argmin(0), np.arange(len(x))]
+        found = values(self.likelihood, variants.reshape(-1, x.shape[1]), self.data)
+        return variants[found.reshape(3, -1).argmin(0), np.arange(len(x))]

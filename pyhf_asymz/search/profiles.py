@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.minimiser.fit import FULL, minimise
+from pyhf_asymz.dispatch import minimise
+from pyhf_asymz.minimiser.fit import FULL
 from pyhf_asymz.search.neighbourhood import Neighbourhood
 
 # Where a factor is held, in units of its present value or of 1, and for how many steps.

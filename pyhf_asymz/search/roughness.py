@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array, indices
+from pyhf_asymz.dispatch import survey
 from pyhf_asymz.search.floor_moves import has_decisive_floors, hides_what_is_wanted
 from pyhf_asymz.search.landscape import Landscape
 from pyhf_asymz.search.moves import is_clearly_lowest, promising_moves, sample_moves
@@ -42,7 +43,7 @@ def soft_moves(known: Landscape, around: Neighbourhood, most: int) -> Terrain:
         return Terrain(True, [])
     if is_clearly_lowest(around):
         return Terrain(False, [known.x[:0]])
-    before, after = known.likelihood.survey(np.array([known.start, around.x])).row_yields
+    before, after = survey(known.likelihood, np.array([known.start, around.x])).row_yields
     found = [promising_moves(around, CONVEX_ENOUGH, most)]
     # A sample that the fit has all but removed shows from the start only what it could do.
     if np.count_nonzero(suppressed := (after < _SUPPRESSED * before) & (before > 0)):

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array, first_true
+from pyhf_asymz.dispatch import minimise
 from pyhf_asymz.errors import FitError
-from pyhf_asymz.minimiser.fit import FULL, minimise
+from pyhf_asymz.minimiser.fit import FULL
 from pyhf_asymz.plugin.optimizer.covariance import Covariance
 from pyhf_asymz.plugin.optimizer.objective import Objective
 from pyhf_asymz.search.feasible import starved

@@ -168,9 +168,7 @@ def _several_minima(fit: NullFit) -> list[Notice]:
         for i in _largest((fit.values - first) * unit)
     )
     floored = fit.model.is_floored
-    yields = (
-        terms.floored(terms.yields(v)) if floored else terms.yields(v) for v in (first, fit.values)
-    )
+    yields = (terms.yields(v, floored) for v in (first, fit.values))
     before, after = (np.bincount(terms.cell_row, each) for each in yields)
     samples = listing(
         f"{channels.row_sample[row]} in {channels.names[channels.row_channel[row]]} "

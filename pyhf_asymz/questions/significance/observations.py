@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.dispatch import minimise
 from pyhf_asymz.errors import InputError
-from pyhf_asymz.minimiser.fit import FULL, minimise
+from pyhf_asymz.minimiser.fit import FULL
 from pyhf_asymz.questions.significance.fitting import Task, strength_between
 from pyhf_asymz.search.landscape import Minima
 from pyhf_asymz.spelling import option

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array, copies, indices, marked
+from pyhf_asymz.dispatch import minimise
 from pyhf_asymz.errors import AsymzError
-from pyhf_asymz.minimiser.fit import minimise
 from pyhf_asymz.questions.significance.baseline import Baseline
 from pyhf_asymz.questions.significance.fitting import Task
 from pyhf_asymz.questions.significance.likelihoods import MATTERS

@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.dispatch import minimise, survey
 from pyhf_asymz.likelihood.core import Data, Likelihood
-from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits, minimise
+from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits
 from pyhf_asymz.questions.significance.fitting import strength_between
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.search.multistart import lowest_minimum
@@ -78,7 +79,9 @@ class ToyFitter:
         """
         constrained = (self.likelihood.constraints.weight > 0) & (bounds[0] < bounds[1])
         nominal = np.where(constrained, data.centres[0], self.truth)
-        own, usual = np.abs(self.likelihood.survey(np.array([nominal, self.truth])).unfloored_rates)
+        own, usual = np.abs(
+            survey(self.likelihood.unfloored, np.array([nominal, self.truth])).rates
+        )
         return self.truth if (own > _ABSURD * (1 + usual)).any() else nominal
 
 

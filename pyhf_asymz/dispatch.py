@@ -1,0 +1,84 @@
+"""The one place that sends work either to NumPy or to the compiled kernels.
+
+Each function here gives the same result both ways, up to rounding. `acceleration` says whether
+the kernels are to be had and worth their loading; this module knows which models they serve.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+
+from pyhf_asymz import acceleration
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.likelihood.core import Data, Likelihood, objective
+from pyhf_asymz.minimiser.fit import FULL, Bounds, Ends, Fits, descend_in_chunks, fit_batch
+from pyhf_asymz.minimiser.state import Goal, Problem
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# Beyond this the time goes to linear algebra, at which BLAS is quicker than compiled loops.
+_MOST_SHARED_PARAMETERS = 600
+# On so many fits of so few array elements, NumPy's batches beat the compiled loop.
+_MANY, _MANY_WITH_CORNERS, _TINY = 300, 2000, 100
+
+
+def _kernels_for(likelihood: Likelihood) -> Any:
+    """The compiled kernels, or None. They do not cover correlated constraints."""
+    few = likelihood.layout.n_shared <= _MOST_SHARED_PARAMETERS
+    return acceleration.kernels() if few and likelihood.constraints.precision is None else None
+
+
+def accelerated(
+    on_numpy: Callable[Concatenate[Likelihood, Arguments], Result],
+) -> Callable[Concatenate[Likelihood, Arguments], Result]:
+    """Let the function of this name in `compiled/entry.py` stand in, where the kernels are used."""
+
+    @wraps(on_numpy)
+    def either(
+        likelihood: Likelihood, /, *args: Arguments.args, **keys: Arguments.kwargs
+    ) -> Result:
+        kernels = _kernels_for(likelihood)
+        function = getattr(kernels, on_numpy.__name__) if kernels else on_numpy
+        return function(likelihood, *args, **keys)
+
+    return either
+
+
+survey = accelerated(Likelihood.survey)
+
+
+def values(likelihood: Likelihood, x: Array, data: Data) -> Array:
+    """As `Likelihood.value`, for callers that have many points or little time."""
+    with np.errstate(all="ignore"):
+        return objective(likelihood, data, x, survey(likelihood, x).rates)
+
+
+def minimise(
+    likelihood: Likelihood,
+    data: Data,
+    starts: Array,
+    bounds: Bounds | None = None,
+    goal: Goal = FULL,
+    rivals: tuple[Array, Array] | None = None,
+) -> Fits:
+    """Minimise from each of the `starts`, by (fit, parameter).
+
+    The data and the bounds are for all fits, or one for each. So are the `rivals`, which only
+    coarse fits need: the best point so far, and its value.
+    """
+    return fit_batch(_descend, likelihood, data, starts, bounds, goal, rivals)
+
+
+def _descend(likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal) -> Ends:
+    count, elements = len(starts), likelihood.layout.footprint
+    many = count >= (_MANY_WITH_CORNERS if likelihood.floors.size else _MANY)
+    suits_numpy = many and elements < _TINY and not acceleration.is_forced()
+    if not suits_numpy and (kernels := _kernels_for(likelihood)):
+        return Ends(*kernels.descend(likelihood, problem, starts, goal, acceleration.threads()))
+    acceleration.count_work(acceleration.estimated_seconds(count, elements))
+    return descend_in_chunks(likelihood, problem, starts, goal)
