@@ -1,9 +1,13 @@
-"""Mutated inputs get a finite answer or a clean refusal, and pyhf's schema is never overruled."""
+"""Mutated inputs get a finite answer or a clean refusal, and pyhf's schema is never overruled.
+
+Many mutations are harmless, so each test also requires that some are answered.
+"""
 
 import copy
 import json
 import math
 import os
+from collections import Counter
 
 import jsonpatch
 import pyhf
@@ -67,6 +71,26 @@ def mutants(draw, document):
     return holder[0]
 
 
+def some_of_each(*strategies, examples=EXAMPLES):
+    """A test from a function that checks one mutant, and says whether it got an answer."""
+
+    def decorate(check):
+        def test():
+            answered = Counter()
+
+            @settings(max_examples=examples)
+            @given(st.tuples(*strategies))
+            def run(arguments):
+                answered[check(*arguments)] += 1
+
+            run()
+            assert min(answered[True], answered[False]) >= answered.total() / 50, answered
+
+        return test
+
+    return decorate
+
+
 def accepted(document, **options):
     try:
         result = az.significance(document, **options)
@@ -87,11 +111,14 @@ def with_documented_gaps_filled(document):
     )
 
 
-@settings(max_examples=EXAMPLES)
-@given(st.integers(0, 5).flatmap(lambda seed: mutants(random_workspace(seed))), st.booleans())
+WORKSPACES = st.integers(0, 5).flatmap(lambda seed: mutants(random_workspace(seed)))
+
+
+@some_of_each(WORKSPACES, st.booleans())
 def test_workspaces(document, observed):
-    if accepted(document, observed=observed):
+    if answered := accepted(document, observed=observed):
         pyhf.schema.validate(with_documented_gaps_filled(document), "workspace.json")
+    return answered
 
 
 PATCH = [
@@ -106,13 +133,13 @@ PATCH = [
 ]
 
 
-@settings(max_examples=EXAMPLES)
-@given(mutants(PATCH))
+@some_of_each(mutants(PATCH))
 def test_patches(patch):
-    if not isinstance(patch, str) and accepted(random_workspace(1), patches=[patch]):
+    if answered := not isinstance(patch, str) and accepted(random_workspace(1), patches=[patch]):
         pyhf.schema.validate(patch, "jsonpatch.json")
         document = random_workspace(1)
         assert apply_patch(document, patch, None) == jsonpatch.apply_patch(document, patch)
+    return answered
 
 
 METADATA = {"labels": ["m"], "digests": {"md5": "0" * 32}}
@@ -122,20 +149,19 @@ PATCHSET = {
 }
 
 
-@settings(max_examples=EXAMPLES // 2)
-@given(mutants(PATCHSET))
+@some_of_each(mutants(PATCHSET), examples=EXAMPLES // 2)
 def test_patchsets(patchset):
     try:
         result = az.scan(random_workspace(1), patchset, verify=False)
     except az.InputError:
-        return
-    assert all(
-        ("z0" in point) != ("error" in point) for point in json.loads(result.to_json())["points"]
-    )
+        return False
+    points = json.loads(result.to_json())["points"]
+    assert all(("z0" in point) != ("error" in point) for point in points)
+    return any("z0" in point for point in points)
 
 
-@settings(max_examples=EXAMPLES // 2)
-@given(mutants(correlation(0.5, "abc")))
+@some_of_each(mutants(correlation(0.5, "abc")), examples=EXAMPLES // 2)
 def test_correlations(correlations):
-    if accepted(random_workspace(2) | {"correlations": correlations}):
+    if answered := accepted(random_workspace(2) | {"correlations": correlations}):
         assert all(abs(rho) <= 1 for entry in correlations for row in entry["corr"] for rho in row)
+    return answered
