@@ -1,6 +1,8 @@
 import copy
 import json
+from itertools import pairwise
 
+import hist
 import numpy as np
 import pyhf
 import pytest
@@ -54,13 +56,12 @@ def test_the_command(run, run_json, tmp_path):
     expected = by_hand.model().logpdf(point, written.data(model))
     assert model.logpdf(point, written.data(model)) == approx(expected)
     text = run("rebin", FINE, "--max-bins", 4).out
-    assert "0, 10, 13, 14, 16" in text and "break the limits" in text
+    assert "0, 10, 13, 14, 16" in text and "12 too many for --max-bins 4" in text
 
 
 def test_the_command_overwrites_no_input(run, save):
     path = save(counting(S, B))
     assert run("rebin", path, "--output-workspace", path).code == 2
-    assert "--min-background 1000" in run("rebin", path, "--min-background", 1000).err
 
 
 @pytest.mark.parametrize(
@@ -149,6 +150,78 @@ def test_a_channel_of_one_bin_that_breaks_the_limits_is_named():
     assert codes(result) == ["limit-not-met"] and "'tiny'" in result.warnings[0].message
 
 
+@pytest.mark.parametrize(
+    ("background", "z0"), [([1, 2], az.formulas.known_background(3, 3)), ([0, 0], 0), ([1, -2], 0)]
+)
+def test_a_channel_beyond_the_limits_spares_the_others(background, z0, run_json, save):
+    tight = [signal([2, 1]), sample("bkg", background)]
+    alone, other = az.rebin(workspace(tight=tight)), az.rebin(counting(S, B), max_bins=2)
+    both = az.rebin(workspace(SR=[signal(S), sample("bkg", B)], tight=tight), max_bins=2)
+    assert both.edges == other.edges | {"tight": [0, 2]}
+    assert alone.z0 == approx(z0) and both.z0 == approx(np.hypot(other.z0, z0))
+    for result in (alone, both):
+        assert "Channel 'tight' has a background of" in result.warnings[-1].message
+        assert ("is left empty" in result.warnings[-1].message) == (not z0)
+        again = az.significance(result)
+        assert again.z0 == approx(result.z0) and "limit-not-met" in codes(again)
+    assert alone.plot().axes[0].has_data()
+    assert run_json("rebin", save(workspace(tight=tight)))["z0"] == approx(z0)
+
+
+def test_it_says_which_limits_cost_z0():
+    result = az.rebin(counting([1, 2, 6], [90, 6, 1], staterror("mc", [3, 1.3, 0.5])))
+    assert result.limits_broken == {"max_bins": 0, "min_background": 1, "max_mc_error": 2}
+    text = " ".join(result.to_table().split())
+    assert "1 below min_background=5, 2 above max_mc_error=0.2" in text
+    assert "no limit least background 5 largest MC error 20.0%" in text
+
+
+def test_edges_in_the_units_of_the_axis():
+    def histogram(values, *edges):
+        made = hist.Hist.new.Var(edges, label="MET [GeV]").Weight()
+        made.view().value = values
+        return made
+
+    edges = 200, 250, 300, 400, 600
+    made = az.from_histograms(histogram(S, *edges), B)
+    result = az.rebin(made, max_bins=2)
+    assert result.edges == {"SR": [0, 3, 4]} and result.axis_edges == {"SR": [200, 400, 600]}
+    assert "edges of SR, MET [GeV] 200, 400, 600" in " ".join(result.to_table().split())
+    assert "SR,400.0,600.0,6.0,5.0" in result.to_table("csv")
+    axes = result.plot().axes[0]
+    assert axes.get_xlim() == (200, 600) and axes.get_xlabel() == "MET [GeV]"
+
+    given = histogram(B, *edges)
+    for axis in (edges, given, given.axes[0], (given.values(), np.array(edges)), {"S*": edges}):
+        assert az.rebin(counting(S, B), max_bins=2, axis=axis).axis_edges == result.axis_edges
+    assert az.rebin(made, max_bins=2, axis=(0, 1)).axis_edges == {"SR": [0, 0.75, 1]}
+    open_ended = az.rebin(made, max_bins=2, axis=[0, 1, 2, 5, np.inf])
+    assert json.loads(open_ended.to_json())["axis_edges"] == {"SR": [0, 5, None]}
+    assert [tick.get_text() for tick in open_ended.plot().axes[0].get_xticklabels()][-1] == "inf"
+
+
+@pytest.mark.parametrize("sizes", [(2, 2, 17), (2,) * 12])
+def test_no_labels_overlap_in_the_plot(sizes):
+    channels = {
+        f"a_long_channel_name{at}": [signal([1] * size), sample("bkg", np.arange(size) + 9)]
+        for at, size in enumerate(sizes)
+    }
+    figure = az.rebin(workspace(**channels), axis=(0, 1000)).plot()
+    figure.draw_without_rendering()
+    for axes, least in ((figure.axes[0], 3), (figure.axes[0].child_axes[0], len(sizes))):
+        boxes = [each.get_window_extent() for each in axes.get_xticklabels() if each.get_text()]
+        assert len(boxes) >= least and all(a.x1 < b.x0 for a, b in pairwise(boxes))
+
+
+def test_a_merged_bin_is_blinded_if_any_of_its_fine_bins_is():
+    fine = counting([0, 0, 2, 6], [400, 90, 4, 3], normfactor("k"))
+    fine["observations"][0]["data"] = [600, 135, 1, None]
+    result = az.rebin(fine, max_bins=2, blind="SR:3", asimov="postfit")
+    assert result.z0 == approx(az.formulas.one_sr_one_cr(8, 10.5, 70))
+    assert result.workspace["observations"] == [{"name": "SR", "data": [735, 7]}]
+    assert codes(result) == ["stand-in-observations"] and "SR:1" in result.warnings[0].message
+
+
 def test_per_bin_settings_are_carried_over():
     errors = np.array([8, 4, 1, 0.5])
     entries = [
@@ -205,16 +278,20 @@ def test_no_signal():
 
 
 MC, FREE = staterror("mc", [9, 3, 1, 1]), modifier("f", "shapefactor")
+NAMED = {"channels": "SR"}
 TIED = workspace(SR=[signal(S), sample("bkg", B, FREE)], CR=[sample("bkg", B, FREE)])
 
 
 @pytest.mark.parametrize(
     ("fine", "options", "words"),
     [
-        (counting(S, B), {"min_background": 600}, "'SR'.*bins 0 to 3.*501, below min_background"),
-        (counting(S, B, MC), {"max_mc_error": 0.01}, "'SR'.*0.0191, above max_mc_error"),
-        (counting(S, [0] * 4), {"min_background": 0}, "over a background of 0"),
-        (counting(1, 2), {}, "its only bin"),
+        (counting(S, B), NAMED | {"min_background": 600}, "'SR'.*bins 0 to 3.*501, below min_b"),
+        (counting(S, B, MC), NAMED | {"max_mc_error": 0.01}, "'SR'.*0.0191, above max_mc_error"),
+        (counting(S, [0] * 4), NAMED | {"min_background": 0}, "over a background of 0"),
+        (counting(1, 2), NAMED, "its only bin"),
+        (counting(S, B), {"axis": [0, 1, 2]}, "has 3 edges, but its 4 bins have 5"),
+        (counting(S, B), {"axis": [1, 0]}, "must be rising edges"),
+        (counting(S, B), {"axis": {"RS": [0, 1]}}, "matches no channel"),
         (counting(S, B), {"channels": "RS"}, "matches no channel"),
         (counting(S, B), {"max_bins": 0}, "max_bins= must be"),
         (counting(S, B), {"max_mc_error": -1}, "max_mc_error= must be"),

@@ -29,7 +29,7 @@ class Merger:
             channels.names, channels.bin_starts, channels.sizes, strict=True
         ):
             self._bins[name] = slice(start, start + size)
-        self._observations = np.where(counted, workspace.observations, 0)
+        self._observations = np.where(counted | workspace.blinded, workspace.observations, 0)
         self.sets = per_bin_sets(workspace, set(names), counted)
         self._document = self_contained(workspace)
 
@@ -46,11 +46,8 @@ class Merger:
         self._fine = {each["name"]: as_arrays(each) for each in listed if each["name"] in names}
 
     def merged(self, edges: Edges) -> RawWorkspace:
-        """The merged workspace, with the observations that there are."""
-        opens = np.ones(len(self._observations), bool)
-        for name, own in edges.items():
-            opens[self._bins[name]] = False
-            opens[self._bins[name].start + np.array(own[:-1])] = True
+        """The merged workspace, with the observations that there are, and NaN in blinded bins."""
+        opens = self._opens(edges)
 
         def channel(fine: Mapping[str, Any]) -> Mapping[str, Any]:
             if fine["name"] not in edges:
@@ -72,12 +69,26 @@ class Merger:
             "observations": [
                 {"name": name, "data": data.tolist()}
                 for name, data in counts.items()
-                if not np.isnan(data).any()
+                if not np.isnan(data).all()
             ],
         }
         return replace(
             self._workspace.source, document=document, live_settings={}, order=None, unpatched=None
         )
+
+    def selectors(self, bins: Array, edges: Edges) -> tuple[str, ...]:
+        """How an option spells the merged bins that hold any of these fine ones."""
+        fine, opens = self._workspace.channels, self._opens(edges)
+        merged = replace(fine, sizes=np.bincount(fine.bin_channel[opens]))
+        return merged.selectors(np.logical_or.reduceat(bins, np.flatnonzero(opens)))
+
+    def _opens(self, edges: Edges) -> Array:
+        """The fine bins at which a merged bin starts."""
+        opens = np.ones(len(self._observations), bool)
+        for name, own in edges.items():
+            opens[self._bins[name]] = False
+            opens[self._bins[name].start + np.array(own[:-1])] = True
+        return opens
 
 
 def _changed(

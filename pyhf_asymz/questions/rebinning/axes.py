@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -65,6 +65,20 @@ class Contents(NamedTuple):
         signal, background = (np.bincount(terms.cell_bin, each) for each in (added, without))
         return cls(signal, background, mc_variance(model, null) * model.kept)
 
+    @property
+    def mc_error(self) -> Array:
+        """Relative to the background, and 0 where there is none."""
+        return np.sqrt(self.variance) / np.where(self.background > 0, self.background, np.inf)
+
+    def have_z0(self) -> Array:
+        """Which bins have neither a negative count, nor signal over no background."""
+        possible = (self.background >= 0) & (self.background + self.signal >= 0)
+        return possible & ((self.background > 0) | (self.signal == 0))
+
+    def merged(self, bins: slice, starts: Sequence[int] = (0,)) -> Contents:
+        """Some bins, merged from each of these starts to the next."""
+        return Contents(*(np.add.reduceat(each[bins], starts) for each in self))
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -76,14 +90,18 @@ class Limits:
 
     def allowed(self, contents: Contents, bins: slice) -> Array:
         """The table of an axis, from one channel's bins."""
-        signal, background, variance = (_range_sums(each[bins]) for each in contents)
-        error = np.sqrt(variance) / np.where(background > 0, background, 1)
-        return (
-            (background > _ROUNDING * _range_sums(np.abs(contents.background[bins])))
-            & (background + signal >= 0)
-            & (background >= (1 - _ROUNDING) * self.min_background)
-            & (error <= (1 + _ROUNDING) * self.max_mc_error)
-        )
+        sums = Contents(*(_range_sums(each[bins]) for each in contents))
+        too_small, too_uncertain = self.broken(sums).values()
+        positive = sums.background > _ROUNDING * _range_sums(np.abs(contents.background[bins]))
+        return positive & (sums.background + sums.signal >= 0) & ~too_small & ~too_uncertain
+
+    def broken(self, contents: Contents) -> dict[str, Array]:
+        """For each limit on the contents, the bins that break it."""
+        background = contents.background
+        return {
+            "min_background": background < (1 - _ROUNDING) * self.min_background,
+            "max_mc_error": contents.mc_error > (1 + _ROUNDING) * self.max_mc_error,
+        }
 
     def fault(self, contents: Contents, bins: slice) -> str:
         """Why these bins, merged, are not allowed."""
@@ -130,7 +148,7 @@ def chosen_channels(model: Model, patterns: tuple[str, ...]) -> set[int]:
 
 
 def lay_out(model: Model, chosen: set[int], contents: Contents, limits: Limits) -> list[Axis]:
-    """An axis for every channel. It is an error if a chosen one has no allowed binning."""
+    """An axis for every channel."""
     channels, axes = model.workspace.channels, []
     for members, shapefactor in _sharing_shapefactors(model).items():
         size, allowed = int(channels.sizes[members[0]]), None
@@ -158,14 +176,19 @@ def _allowed_in(model: Model, channel: int, contents: Contents, limits: Limits) 
         )
     allowed = limits.allowed(contents, bins)
     # Allowed bins merge into an allowed bin, so if the widest fails, every binning does.
-    if not allowed[0, -1]:
-        span = f"bins 0 to {size - 1} merged into one" if size > 1 else "its only bin"
-        raise InputError(
-            f"no binning of channel {name!r} meets the limits: even with {span}, it "
-            f"{limits.fault(contents, bins)}. Loosen the limit, or choose other "
-            f"{option('channels')}."
-        )
+    # The widest is then the nearest to the limits.
+    allowed[0, -1] = True
     return allowed
+
+
+def beyond_limits(model: Model, contents: Contents, limits: Limits) -> dict[int, str]:
+    """The channels that break the limits even as one bin, each with its fault."""
+    faults = {}
+    for channel in set(model.workspace.channels.bin_channel[model.kept].tolist()):
+        bins = channel_bins(model, channel)
+        if not limits.allowed(contents.merged(bins), slice(None))[0, -1]:
+            faults[channel] = limits.fault(contents, bins)
+    return dict(sorted(faults.items()))
 
 
 def _sharing_shapefactors(model: Model) -> dict[tuple[int, ...], str]:

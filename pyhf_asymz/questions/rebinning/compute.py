@@ -11,11 +11,13 @@ import numpy as np
 from pyhf_asymz.errors import FitError, InputError, Notice, inside, listing
 from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.questions.keywords import with_model_options
-from pyhf_asymz.questions.rebinning.axes import Limits
+from pyhf_asymz.questions.rebinning.axes import Binning, Limits
 from pyhf_asymz.questions.rebinning.problem import Problem
 from pyhf_asymz.questions.rebinning.refits import Refits
-from pyhf_asymz.questions.rebinning.result import Rebinning
+from pyhf_asymz.questions.rebinning.result import Origin, Rebinning
+from pyhf_asymz.questions.rebinning.units import fine_axes
 from pyhf_asymz.questions.significance.compute import significance
+from pyhf_asymz.questions.significance.result import Significance
 from pyhf_asymz.settings import (
     Asimov,
     BoundsChoice,
@@ -41,6 +43,7 @@ def rebin(
     max_bins: int | None = None,
     min_background: float = 5.0,
     max_mc_error: float = 0.2,
+    axis: Any = None,
     patches: Any = (),
     patchset: Any = None,
     patch_name: str | None = None,
@@ -65,7 +68,8 @@ def rebin(
     """Merge neighbouring bins for the highest Z0, with all systematics and control regions.
 
     Fine bins may have no background, or a negative one. Observations play no part in the choice
-    unless `asimov="postfit"`. The result's `workspace` is the merged one, as a dict.
+    unless `asimov="postfit"`. The result's `workspace` is the merged one, as a dict, and the
+    result itself serves as a source.
 
     >>> import pyhf_asymz as az
     >>> fine = az.from_histograms([0, 1, 2, 6], [400, 90, 6, 5])
@@ -78,6 +82,9 @@ def rebin(
         min_background: The least nominal background of a merged bin.
         max_mc_error: The largest MC error of a merged bin: its backgrounds' staterror and
             shapesys in quadrature, relative to its background.
+        axis: The fine bins in their own units: their edges, just the first and the last if they
+            are equally wide, or a histogram or its axis. A dict gives one for each channel's
+            name or pattern. A workspace from `from_histograms` knows its own.
     """
     settings = Settings.among(locals())
     limits = Limits(
@@ -89,36 +96,32 @@ def rebin(
     fine = _fine_model(source, settings)
     with inside(fine.workspace.source.label), one_thread():
         problem = Problem(fine, settings, patterns, limits)
-        refits = Refits(fine, problem.axes, settings.strength, limits.max_bins, problem.fit)
-        notices = problem.notices()
-        z0_before = _z0_before(problem, refits, notices)
-        try:
-            best = refits.search()
-        except np.linalg.LinAlgError:
-            raise FitError(
-                "the search for edges lost its precision. Check for huge yields, and for free "
-                "factors that only imitate each other."
-            ) from None
-        model = problem.merged(best)
-        after = significance(Translated(model, problem.settings), observed=settings.observed)
-    for error in list(refits.failures.values())[:1]:
-        failed = len(refits.failures)
-        message = f"{failed} of the binnings tried had no fit, and were passed over. {error}"
-        notices.append(Notice("failed-refit", message))
-    workspace = _for_pyhf(model, notices)
+        axes = fine_axes(source, axis, fine.workspace.channels, problem.edges(problem.finest))
+        notices = list(problem.notices)
+        before = _before(problem, notices)
+        best = _best_binning(problem, before, notices)
+        model, applied = problem.merged(best)
+        after = problem.searched(best)
+        if settings.observed:
+            after = significance(Translated(model, applied), observed=True)
+    edges, workspace = problem.edges(best), _for_pyhf(model, notices)
     return Rebinning(
         z0=after.z0,
-        z0_before=z0_before,
+        z0_before=before.z0 if before else None,
         likelihood=after.likelihood,
         z0_unfloored=after.z0_unfloored,
         z0_single_fit=after.z0_single_fit,
-        edges=problem.edges(best),
+        edges=edges,
+        axis_edges={name: axes[name].edges[edges[name]].tolist() for name in axes},
+        axis_labels={name: axes[name].label for name in axes if axes[name].label},
         bins=problem.bins(best),
         limits={key: None if limit == np.inf else limit for key, limit in asdict(limits).items()},
+        limits_broken=problem.limits_broken(),
         observed=after.observed,
         workspace=workspace,
         settings=settings_used(fine, settings),
         warnings=(*after.warnings, *notices),
+        _origin=Origin(model.workspace.source.keywords, applied),
     )
 
 
@@ -131,40 +134,52 @@ def _fine_model(source: Any, settings: Settings) -> Model:
         return Model.of(workspace, settings)
 
 
-def _z0_before(problem: Problem, refits: Refits, notices: list[Notice]) -> float | None:
-    """If the fine bins meet the limits, they are also a binning to beat."""
+def _before(problem: Problem, notices: list[Notice]) -> Significance | None:
     try:
-        fit = problem.fit_fine()
+        return problem.before()
     except InputError:
         # Any fault that merging does not cure is met again, and raised, by the merged fits.
         return None
     except FitError as error:
         notices.append(Notice("failed-refit", f"The fine bins have no Z0. {error}"))
         return None
-    if fit is None:
-        return None
-    if problem.allows(problem.finest):
-        refits.fits[problem.finest] = fit
-    return fit.z0
+
+
+def _best_binning(problem: Problem, before: Significance | None, notices: list[Notice]) -> Binning:
+    # The fine bins' lowest minimum is worth starting from if a single fit misses it.
+    hints = [problem.values_of(before)] if before and before.z0_single_fit else []
+    refits = Refits(problem, hints)
+    try:
+        best = refits.search()
+    except np.linalg.LinAlgError:
+        raise FitError(
+            "the search for edges lost its precision. Check for huge yields, and for free "
+            "factors that only imitate each other."
+        ) from None
+    for error in list(refits.failures.values())[:1]:
+        failed = len(refits.failures)
+        message = f"{failed} of the binnings tried had no fit, and were passed over. {error}"
+        notices.append(Notice("failed-refit", message))
+    return best
 
 
 def _for_pyhf(model: Model, notices: list[Notice]) -> dict[str, Any]:
     """A copy in plain JSON. pyhf needs observations, so the background stands in for them."""
-    document, channels = model.workspace.source.document, model.workspace.channels
-    known = {entry["name"] for entry in document["observations"]}
-    background = np.split(np.maximum(model.rates(model.at_strength(0)), 0), channels.bin_starts[1:])
-    missing = [
-        {"name": name, "data": counts}
-        for name, counts in zip(channels.names, background, strict=True)
-        if name not in known
-    ]
-    if missing:
+    workspace, channels = model.workspace, model.workspace.channels
+    missing = np.isnan(workspace.observations)
+    if missing.any():
         message = (
             "The merged workspace has stand-ins for some observations. Those of "
-            f"{listing(entry['name'] for entry in missing)} are blinded or missing, and pyhf "
+            f"{listing(channels.selectors(missing))} are blinded or missing, and pyhf "
             "needs some, so they are the nominal background. Replace them before you fit data."
         )
         notices.append(Notice("stand-in-observations", message))
-    whole = document | {"observations": document["observations"] + missing}
+    background = np.maximum(model.rates(model.at_strength(0)), 0)
+    counts = np.where(missing, background, workspace.observations)
+    observations = [
+        {"name": name, "data": own}
+        for name, own in zip(channels.names, np.split(counts, channels.bin_starts[1:]), strict=True)
+    ]
+    whole = workspace.source.document | {"observations": observations}
     copy: dict[str, Any] = json.loads(json.dumps(whole, default=lambda array: array.tolist()))
     return copy

@@ -2,57 +2,96 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz.errors import InputError, Notice
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import InputError, Notice, listing
 from pyhf_asymz.questions.rebinning.axes import (
     Binning,
     Contents,
     Limits,
+    beyond_limits,
     channel_bins,
     chosen_channels,
     lay_out,
 )
 from pyhf_asymz.questions.rebinning.result import MergedBin
-from pyhf_asymz.questions.significance.baseline import baseline
-from pyhf_asymz.questions.significance.null_fit import NullFit
+from pyhf_asymz.questions.significance.compute import significance
+from pyhf_asymz.questions.significance.likelihoods import expected
+from pyhf_asymz.questions.significance.result import Significance
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
-from pyhf_asymz.translator.build import build_model
+from pyhf_asymz.translator.build import Translated, build_model
 from pyhf_asymz.translator.model import Model
 from pyhf_asymz.workspace.merging import Merger
+from pyhf_asymz.workspace.parameters import PER_BIN
+
+
+class Minimum(NamedTuple):
+    """Of a binning's μ = 0 fit. The true point and the `values` are the fine model's."""
+
+    q0: float
+    truth: Array
+    values: Array
 
 
 class Problem:
-    """`settings` are those of a merged workspace, in which masked fine bins are gone."""
+    """`fine` is the model whose bins are merged, and `notices` tell of limits that none meets."""
 
     def __init__(
-        self, fine: Model, settings: Settings, patterns: tuple[str, ...], limits: Limits
+        self, given: Model, settings: Settings, patterns: tuple[str, ...], limits: Limits
     ) -> None:
-        self._fine, self._limits, self._patterns = fine, limits, patterns
-        self._given = replace(settings, observed=False)
+        self.limits, self.settings = limits, replace(settings, observed=False)
+        self._given, self._searched = given, dict[Binning, Significance]()
+        self._chosen, channels = chosen_channels(given, patterns), given.workspace.channels
+        emptied, self.notices = self._meet_limits(named=bool(patterns))
+        self._chosen |= set(emptied)
+        self.fine = fine = given.on_bins(~np.isin(channels.bin_channel, emptied))
         self._contents = Contents.of(fine, settings.strength)
-        self._chosen, channels = chosen_channels(fine, patterns), fine.workspace.channels
         self.axes = lay_out(fine, self._chosen, self._contents, limits)
         self.finest = tuple(tuple(range(axis.size + 1)) for axis in self.axes)
 
-        in_chosen = np.isin(channels.bin_channel, list(self._chosen))
-        self._merger = Merger(fine.workspace, self.edges(self.finest), fine.kept | ~in_chosen)
+        self._in_chosen = np.isin(channels.bin_channel, list(self._chosen))
+        # A masked bin of a merged channel adds nothing, and so needs no mask any more.
+        self._masks = channels.selectors(~fine.kept & ~self._in_chosen)
+        self._merger = Merger(fine.workspace, self.edges(self.finest), fine.kept | ~self._in_chosen)
         self._refuse_fixed_bins()
         _refuse_own_auxiliary_data(fine, settings)
-        masks = []
-        for at, name in enumerate(channels.names):
-            masked = np.flatnonzero(~(fine.kept | in_chosen)[channel_bins(fine, at)])
-            whole = len(masked) == channels.sizes[at]
-            masks += [name] if whole else [f"{name}:{each}" for each in masked]
-        self.settings = replace(self._given, mask=tuple(masks), data=None)
+
+    def _meet_limits(self, named: bool) -> tuple[list[int], list[Notice]]:
+        """Refuse or report the channels that no binning mends. Those without a Z0 are emptied."""
+        model, names = self._given, self._given.workspace.channels.names
+        contents = Contents.of(model, self.settings.strength)
+        faults = beyond_limits(model, contents, self.limits)
+        for at in sorted(self._chosen.intersection(faults)) if named else ():
+            last = model.workspace.channels.sizes[at] - 1
+            span = f"bins 0 to {last} merged into one" if last else "its only bin"
+            raise InputError(
+                f"no binning of channel {names[at]!r} meets the limits: even with {span}, it "
+                f"{faults[at]}. Loosen the limit, or choose other {option('channels')}."
+            )
+        if named or not faults:
+            return [], []
+        emptied = [at for at in faults if not contents.merged(channel_bins(model, at)).have_z0()]
+        reasons = [f"Channel {names[at]!r} {fault}." for at, fault in faults.items()]
+        sentences = [
+            f"{len(faults)} channel(s) cannot meet the limits, and each is kept as one bin.",
+            *reasons[:3],
+        ]
+        if emptied:
+            which = listing(repr(names[at]) for at in emptied)
+            sentences.append(f"Without a background there is no Z0, so {which} is left empty.")
+        message = " ".join([*sentences, "Loosen the selection or the limits."])
+        return emptied, [Notice("limit-not-met", message)]
 
     def _refuse_fixed_bins(self) -> None:
-        parameters = self._fine.parameters
-        by_option = parameters.fixed & ~self._fine.workspace.parameters.fixed
+        parameters = self.fine.parameters
+        by_option = parameters.fixed & ~self.fine.workspace.parameters.fixed
         for each in self._merger.sets:
             where = parameters.sets[each.name]
             if by_option[where].any() and not parameters.fixed[where].all():
@@ -63,7 +102,7 @@ class Problem:
 
     def edges(self, binning: Binning) -> dict[str, list[int]]:
         """Of each channel that is merged."""
-        names = self._fine.workspace.channels.names
+        names = self.fine.workspace.channels.names
         return {
             names[channel]: list(edges)
             for axis, edges in zip(self.axes, binning, strict=True)
@@ -72,54 +111,75 @@ class Problem:
         }
 
     def allows(self, binning: Binning) -> bool:
-        most = self._limits.max_bins or np.inf
+        most = self.limits.max_bins or np.inf
         return all(
             len(edges) - 1 <= most and axis.allowed[edges[:-1], edges[1:]].all()
             for axis, edges in zip(self.axes, binning, strict=True)
             if axis.allowed is not None
         )
 
-    def merged(self, binning: Binning) -> Model:
-        return build_model(self._merger.merged(self.edges(binning)), self.settings)
+    def merged(self, binning: Binning) -> tuple[Model, Settings]:
+        """The merged model, and the options as they apply to it."""
+        edges, blinded = self.edges(binning), self.fine.workspace.blinded
+        blind = self._merger.selectors(blinded, edges) if blinded.any() else ()
+        settings = replace(self.settings, mask=self._masks, blind=blind, data=None)
+        return build_model(self._merger.merged(edges), settings), settings
 
-    def fit(self, binning: Binning) -> NullFit:
-        return _null_fit(self.merged(binning), self.settings)
+    def fit(self, binning: Binning, hints: Sequence[Array]) -> Minimum:
+        """From the true point and from these values of the fine model, with no search."""
+        model, settings = self.merged(binning)
+        starts = [model.at_strength(0, _carried_over(hint, self.fine, model)) for hint in hints]
+        fit = expected(model, replace(settings, search="off"), starts).fit
+        truth, values = (_carried_over(each, model, self.fine) for each in (fit.truth, fit.values))
+        return Minimum(fit.q0, truth, values)
 
-    def fit_fine(self) -> NullFit | None:
-        """None if some bin has a negative background, or signal over none."""
-        fine = self._fine
-        signal, background = fine.signal_and_background(fine.at_strength(self._given.strength))
-        if ((background < 0) | ((background == 0) & (signal != 0))).any():
+    def searched(self, binning: Binning) -> Significance:
+        """With the search for the lowest minimum."""
+        if binning not in self._searched:
+            self._searched[binning] = significance(Translated(*self.merged(binning)))
+        return self._searched[binning]
+
+    def before(self) -> Significance | None:
+        """Of the fine bins. None if some bin has a negative background, or signal over none."""
+        if not Contents.of(self._given, self.settings.strength).have_z0().all():
             return None
-        return _null_fit(fine, self._given)
+        if self.allows(self.finest):
+            return self.searched(self.finest)
+        return significance(Translated(self._given, self.settings))
+
+    def values_of(self, result: Significance) -> Array:
+        """A result's μ = 0 fit as values of the fine model."""
+        parameters = self.fine.parameters
+        values = parameters.nominal
+        for at in np.flatnonzero(~parameters.of_kind(*PER_BIN)):
+            values[at] = result.null_fit[parameters.names[at]]
+        return values
 
     def bins(self, binning: Binning) -> tuple[MergedBin, ...]:
         """What each merged bin holds."""
-        names, rows = self._fine.workspace.channels.names, []
+        names, rows = self.fine.workspace.channels.names, []
         for name, edges in self.edges(binning).items():
             if (channel := names.index(name)) in self._chosen:
-                own = channel_bins(self._fine, channel)
-                signal, background, variance = (
-                    np.add.reduceat(values[own], edges[:-1]) for values in self._contents
-                )
-                contents = np.array([signal, background, np.sqrt(variance) / background]).T.tolist()
+                sums = self._contents.merged(channel_bins(self.fine, channel), edges[:-1])
+                contents = np.array([sums.signal, sums.background, sums.mc_error]).T.tolist()
                 for span, held in zip(pairwise(edges), contents, strict=True):
                     rows.append(MergedBin(name, *span, *held))
         return tuple(rows)
 
-    def notices(self) -> list[Notice]:
-        """A channel of one bin has nothing to merge, but the limits are meant for it too."""
-        fine, faults = self._fine, []
-        for at, name in enumerate(fine.workspace.channels.names):
-            own = channel_bins(fine, at)
-            passed_over = not self._patterns and at not in self._chosen and fine.kept[own].any()
-            if passed_over and not self._limits.allowed(self._contents, own)[0, -1]:
-                faults.append(f"Channel {name!r} {self._limits.fault(self._contents, own)}.")
-        message = (
-            f"A channel of one bin breaks the limits, and stays as it is. {' '.join(faults[:3])} "
-            f"Loosen its selection, or name the channels to merge with {option('channels')}."
-        )
-        return [Notice("limit-not-met", message)] if faults else []
+    def limits_broken(self) -> dict[str, int]:
+        """How many fine bins break each limit on the contents, and how many are too many."""
+        merging = self.fine.kept & self._in_chosen
+        sizes = np.bincount(self.fine.workspace.channels.bin_channel, merging)
+        surplus = np.maximum(sizes - (self.limits.max_bins or np.inf), 0).sum()
+        broken = self.limits.broken(self._contents)
+        return {"max_bins": int(surplus)} | {k: int(v[merging].sum()) for k, v in broken.items()}
+
+
+def _carried_over(values: Array, source: Model, target: Model) -> Array:
+    """Merging changes only the per-bin parameters, which are left at their nominal values."""
+    carried = target.parameters.nominal
+    carried[~target.parameters.of_kind(*PER_BIN)] = values[~source.parameters.of_kind(*PER_BIN)]
+    return carried
 
 
 def _refuse_own_auxiliary_data(fine: Model, settings: Settings) -> None:
@@ -130,8 +190,3 @@ def _refuse_own_auxiliary_data(fine: Model, settings: Settings) -> None:
             f"{option('data')} has auxiliary data other than the model's, which a merged "
             "workspace cannot hold. Pass the counts + `model.config.auxdata`."
         )
-
-
-def _null_fit(model: Model, settings: Settings) -> NullFit:
-    with baseline(model, settings) as base:
-        return base.fit

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice, product
 
@@ -11,12 +11,10 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import AsymzError
-from pyhf_asymz.questions.rebinning.axes import Axis, Binning
+from pyhf_asymz.questions.rebinning.axes import Binning
 from pyhf_asymz.questions.rebinning.estimate import Estimate
+from pyhf_asymz.questions.rebinning.problem import Minimum, Problem
 from pyhf_asymz.questions.rebinning.proposals import Proposals
-from pyhf_asymz.questions.significance.null_fit import NullFit
-from pyhf_asymz.translator.model import Model
-from pyhf_asymz.workspace.parameters import PER_BIN
 
 _ROUNDS, _FITS_IN_A_ROUND, _MOST_FITS = 4, 12, 120
 # Until this many fits have shown how far off the estimate is, a close rival is always fitted.
@@ -33,19 +31,27 @@ _SAME = 1e-10
 
 @dataclass
 class Refits:
-    """The search as a whole. `fit` gives a binning's exact μ = 0 fit."""
+    """The search as a whole. `hints` are minima that a search has found, in any binning."""
 
-    model: Model
-    axes: Sequence[Axis]
-    mu: float
-    max_bins: int | None
-    fit: Callable[[Binning], NullFit]
-    fits: dict[Binning, NullFit] = field(default_factory=dict)
+    problem: Problem
+    hints: list[Array]
+    fits: dict[Binning, Minimum] = field(default_factory=dict)
     failures: dict[Binning, AsymzError] = field(default_factory=dict)
+    _hints_tried: dict[Binning, int] = field(default_factory=dict)
+    _searched: set[Binning] = field(default_factory=set)
 
     def search(self) -> Binning:
-        """Propose and fit in rounds, each with an estimate made around the best fit so far."""
+        """The best binning. A minimum that is new may favour other edges, so it starts again."""
         self._start()
+        while True:
+            known = len(self.hints)
+            self._improve()
+            self._confirm()
+            if len(self.hints) == known:
+                return self._best
+
+    def _improve(self) -> None:
+        """Propose and fit in rounds, each with an estimate made around the best fit so far."""
         for _ in range(_ROUNDS):
             before, proposals = self._record, self._proposals(self._best)
             proposals.explore()
@@ -55,13 +61,31 @@ class Refits:
                 break
         if np.abs(self._errors(proposals.q0)).max() > _TRUSTED * self._record + _SAME:
             self._fit_without_estimate()
-        return self._best
+
+    def _confirm(self) -> None:
+        """A search can only lower q0, so a binning that leads after its own leads them all."""
+        while (best := self._best) not in self._searched:
+            if self._hints_tried[best] < len(self.hints):
+                self._try(best)
+                continue
+            self._searched.add(best)
+            fit = self.fits.pop(best)
+            try:
+                result = self.problem.searched(best)
+            except AsymzError as error:
+                self.failures[best] = error
+                continue
+            self.fits[best] = fit._replace(q0=result.q0, values=self.problem.values_of(result))
+            if result.q0 < (1 - _NEGLIGIBLE) * fit.q0 - _SAME:
+                self.hints.append(self.fits[best].values)
 
     def _ranked(self) -> list[Binning]:
         return sorted(self.fits, key=lambda binning: -self.fits[binning].q0)
 
     @property
     def _best(self) -> Binning:
+        if not self.fits:
+            raise next(iter(self.failures.values()))
         return self._ranked()[0]
 
     @property
@@ -73,15 +97,17 @@ class Refits:
 
     def _start(self) -> None:
         """An estimate around the nominal point is good for one fit."""
-        truth, null = self.model.at_strength(self.mu), self.model.at_strength(0)
-        proposals = Proposals(Estimate(self.model, self.axes, truth, null), self.max_bins)
+        problem = self.problem
+        if problem.allows(problem.finest):
+            self._try(problem.finest)
+        truth, null = map(problem.fine.at_strength, (problem.settings.strength, 0))
+        estimate = Estimate(problem.fine, problem.axes, truth, null)
+        proposals = Proposals(estimate, problem.limits.max_bins)
         proposals.explore()
         for binning in self._untried(proposals.q0):
             self._try(binning)
             if self.fits or len(self.failures) == _FITS_IN_A_ROUND:
                 break
-        if not self.fits:
-            raise next(iter(self.failures.values()))
 
     def _fit_the_promising(self, estimates: dict[Binning, float]) -> None:
         """Go down the list while the estimate's errors so far leave room for a better binning."""
@@ -93,7 +119,8 @@ class Refits:
             self._try(binning)
 
     def _fit_without_estimate(self) -> None:
-        choices = [list(islice(axis.binnings(self.max_bins), _FEW + 1)) for axis in self.axes]
+        max_bins = self.problem.limits.max_bins
+        choices = [list(islice(axis.binnings(max_bins), _FEW + 1)) for axis in self.problem.axes]
         if math.prod(map(len, choices)) > _FEW:
             self._climb_exactly()
             return
@@ -124,22 +151,17 @@ class Refits:
                 yield binning
 
     def _try(self, binning: Binning) -> None:
+        self._hints_tried[binning] = len(self.hints)
         try:
-            self.fits[binning] = self.fit(binning)
+            self.fits[binning] = self.problem.fit(binning, self.hints)
         except AsymzError as error:
+            self.fits.pop(binning, None)
             self.failures[binning] = error
 
     def _errors(self, estimates: dict[Binning, float]) -> list[float]:
         return [fit.q0 - estimates[each] for each, fit in self.fits.items() if each in estimates]
 
     def _proposals(self, around: Binning) -> Proposals:
-        fit = self.fits[around]
-        truth, anchor = (self._on_fine_bins(fit, each) for each in (fit.truth, fit.values))
-        return Proposals(Estimate(self.model, self.axes, truth, anchor), self.max_bins)
-
-    def _on_fine_bins(self, fit: NullFit, values: Array) -> Array:
-        """Merging changes only the per-bin parameters, which the estimate treats by itself."""
-        fine = self.model.parameters.nominal
-        shared = ~self.model.parameters.of_kind(*PER_BIN)
-        fine[shared] = values[~fit.model.parameters.of_kind(*PER_BIN)]
-        return fine
+        problem, fit = self.problem, self.fits[around]
+        estimate = Estimate(problem.fine, problem.axes, fit.truth, fit.values)
+        return Proposals(estimate, problem.limits.max_bins)

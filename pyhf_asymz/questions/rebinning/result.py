@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from pyhf_asymz.questions.significance.result import (
     Observed,
@@ -13,6 +14,19 @@ from pyhf_asymz.questions.significance.result import (
 )
 from pyhf_asymz.report.result import Drawable
 from pyhf_asymz.report.table import Cell, Table, facts, shown
+from pyhf_asymz.settings import DEFAULTS, Settings
+from pyhf_asymz.spelling import option
+from pyhf_asymz.workspace.from_model import ModelKeywords
+from pyhf_asymz.workspace.raw import RawWorkspace, Reusable
+
+# The merged workspace has these applied.
+_PATCHING = ("patches", "patchset", "patch_name", "verify")
+# Each limit's name in a table, and the words for the fine bins that break it.
+_LIMITS = {
+    "max_bins": ("most bins in a channel", "too many for"),
+    "min_background": ("least background", "below"),
+    "max_mc_error": ("largest MC error", "above"),
+}
 
 
 @dataclass(frozen=True)
@@ -27,9 +41,20 @@ class MergedBin:
     mc_error: float
 
 
+class Origin(NamedTuple):
+    """What gives the merged workspace its Z0, beside its JSON."""
+
+    keywords: ModelKeywords
+    settings: Settings
+
+
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Rebinning(Drawable):
-    """The best binning found. `edges` count fine bins, and `workspace` is not in the JSON."""
+class Rebinning(Drawable, Reusable):
+    """The best binning found within the limits. `workspace` is not in the JSON.
+
+    `edges` count fine bins, and `axis_edges` are in the units of each axis that is known.
+    `limits_broken` counts the fine bins that break each limit.
+    """
 
     z0: float
     z0_before: float | None
@@ -37,40 +62,83 @@ class Rebinning(Drawable):
     z0_unfloored: float | None = None
     z0_single_fit: float | None = None
     edges: dict[str, list[int]]
+    axis_edges: dict[str, list[float]] = field(default_factory=dict)
+    axis_labels: dict[str, str] = field(default_factory=dict)
     bins: tuple[MergedBin, ...]
     limits: dict[str, float | None]
+    limits_broken: dict[str, int] = field(default_factory=dict)
     observed: Observed | None
     workspace: dict[str, Any]
+    _origin: Origin = field(default=Origin(ModelKeywords(), Settings()), compare=False)
+
+    def _as_source(self) -> RawWorkspace:
+        unmet = tuple(notice for notice in self.warnings if notice.code == "limit-not-met")
+        keywords = self._origin.keywords
+        return RawWorkspace(self.workspace, "the merged workspace", keywords, notices=unmet)
+
+    def _model_options(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self._origin.settings).items()
+            if name not in _PATCHING and value != DEFAULTS[name]
+        }
 
     def _content(self) -> dict[str, Any]:
-        return {key: value for key, value in super()._content().items() if key != "workspace"}
+        content = super()._content()
+        del content["workspace"], content["_origin"]
+        # JSON has no infinity.
+        content["axis_edges"] = {
+            name: [edge if math.isfinite(edge) else None for edge in own]
+            for name, own in self.axis_edges.items()
+        }
+        return content
+
+    def _places(self) -> dict[str, list[float]]:
+        """Each channel's edges, in its own units if they are known."""
+        return {name: self.axis_edges.get(name) or [*own] for name, own in self.edges.items()}
 
     def _tables(self) -> list[Table]:
         rows: list[tuple[str, Cell]] = [
             ("Z0 before", shown(self.z0_before, ".4f")),
             ("Z0 after", shown(self.z0, ".4f")),
-            *((f"edges of {name}", ", ".join(map(str, own))) for name, own in self.edges.items()),
             *likelihood_rows(self),
             *observed_rows(self.observed),
         ]
-        columns = ("channel", "first bin", "last bin", "signal", "background", "MC error")
-        bins = [
-            (b.channel, b.start, b.stop - 1, b.signal, b.background, shown(b.mc_error, ".1%"))
-            for b in self.bins
-        ]
-        return [
-            facts(f"Best binning ({hypothesis(self)})", rows, self._note()),
-            Table("Merged bins", columns, bins),
-        ]
+        for name, own in self._places().items():
+            label = f", {self.axis_labels[name]}" if name in self.axis_labels else ""
+            rows.append((f"edges of {name}{label}", ", ".join(f"{edge:g}" for edge in own)))
+        for key, limit in self.limits.items():
+            style = ".1%" if key == "max_mc_error" else "g"
+            rows.append((_LIMITS[key][0], "no limit" if limit is None else shown(limit, style)))
+        title = f"Best binning within the limits ({hypothesis(self)})"
+        return [facts(title, rows, self._note()), self._bin_table()]
+
+    def _bin_table(self) -> Table:
+        span = ("from", "to") if self.axis_edges else ("first bin", "last bin")
+        places, rows = self._places(), []
+        for each in self.bins:
+            at = self.edges[each.channel].index(each.start)
+            ends = places[each.channel][at : at + 2]
+            low, high = (
+                (shown(end, "g") for end in ends) if self.axis_edges else (ends[0], ends[1] - 1)
+            )
+            error = shown(each.mc_error, ".1%")
+            rows.append((each.channel, low, high, each.signal, each.background, error))
+        return Table("Merged bins", ("channel", *span, "signal", "background", "MC error"), rows)
 
     def _note(self) -> str:
         if self.z0_before is None and not any(w.code == "failed-refit" for w in self.warnings):
             return "The fine bins have no Z0: some have no background, or a negative one."
-        if round(self.z0_before or 0, 4) > round(self.z0, 4):
-            return "Z0 before is higher, but the fine bins break the limits."
+        broken = [
+            f"{count} {_LIMITS[key][1]} {option(key, self.limits[key])}"
+            for key, count in self.limits_broken.items()
+            if count
+        ]
+        if broken and round(self.z0_before or 0, 4) > round(self.z0, 4):
+            return f"Z0 falls because the fine bins break the limits: {', '.join(broken)}."
         return ""
 
     def _draw(self, axes: Any) -> None:
         from pyhf_asymz.questions.rebinning.plot import draw_bins
 
-        draw_bins(axes, self.bins, f"$Z_0$ = {self.z0:.2f}")
+        draw_bins(axes, self)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz import limits
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.likelihood.responses import NormFactors
+from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
+from pyhf_asymz.likelihood.derivatives import differentiate
 from pyhf_asymz.questions.rebinning.axes import Axis
 from pyhf_asymz.translator.model import Model
 from pyhf_asymz.workspace.parameters import PER_BIN
@@ -39,7 +39,7 @@ def tangent(model: Model, truth: Array, anchor: Array, yields: Array) -> Tangent
     moving[model.poi] = False
 
     root = _covariance_root(model, truth, moving)
-    jacobian, shift = _jacobian(model, anchor, yields, moving), (anchor - truth)[moving]
+    jacobian, shift = _jacobian(model, anchor, moving), (anchor - truth)[moving]
     offset = np.bincount(model.terms.cell_bin, yields) - jacobian @ shift
     diagonal = not model.workspace.correlations
     pulls = shift / root.diagonal() if diagonal else np.linalg.lstsq(root, shift, rcond=1e-9)[0]
@@ -61,33 +61,15 @@ def _covariance_root(model: Model, truth: Array, moving: Array) -> Array:
     return root
 
 
-def _jacobian(model: Model, values: Array, yields: Array, moving: Array) -> Array:
-    """The rates' derivatives by (bin, moving parameter)."""
-    terms, channels = model.terms, model.workspace.channels
-    bins, size, column = len(model.kept), int(moving.sum()), np.cumsum(moving) - 1
-    limits.enforce(bins * size, limits.ARRAY_ELEMENTS, "bins times parameters", "Prune modifiers.")
-
-    def summed(cells: Array, parameter: Array, slopes: Array) -> Array:
-        flat = terms.cell_bin[cells] * size + column[parameter]
-        return np.bincount(flat, slopes, bins * size).reshape(bins, size)
-
-    def on_rows(rows: Array, parameter: Array, factor: Array, slope: Array) -> Array:
-        cells, sizes = channels.cells(rows), channels.row_sizes[rows]
-        relative = np.divide(slope, factor, out=np.zeros(len(rows)), where=factor != 0)
-        return summed(cells, np.repeat(parameter, sizes), yields[cells] * relative.repeat(sizes))
-
-    shapes, norms, factors = (
-        links[moving[links.parameter]] for links in (terms.shapes, terms.norms, terms.factors)
-    )
-    scale = replace(terms, nominal=np.ones(len(yields)), shapes=shapes[np.arange(0)]).yields(values)
-    bend = terms.response.bend(values[None])[0, 1, shapes.parameter]
-    shifts = (shapes.data[0] + shapes.data[1] * bend) * scale[shapes.target]
-    norm = NormFactors(terms.response, *norms.data)(values[None, norms.parameter], 2)[0]
-    return (
-        summed(shapes.target, shapes.parameter, shifts)
-        + on_rows(norms.target, norms.parameter, norm[0], norm[1])
-        + on_rows(factors.target, factors.parameter, values[factors.parameter], np.ones(1))
-    )
+def _jacobian(model: Model, values: Array, moving: Array) -> Array:
+    """The rates' derivatives by (bin, moving parameter), before any clip or correlation."""
+    if not moving.any():
+        return np.empty((len(model.kept), 0))
+    terms = replace(model.terms, clip_sample=None, clip_bin=None).holding(~moving, values)
+    likelihood = Likelihood(terms, np.arange(len(model.kept)), model.parameters, [], moving)
+    point = evaluate(likelihood, likelihood.gather(values)[None])
+    jacobian = differentiate(likelihood, Data(point.rates, point.x), point).jacobian[0]
+    return jacobian[:, np.argsort(likelihood.layout.index)]
 
 
 def per_bin_modifiers(model: Model, axes: Sequence[Axis], yields: Array, *kinds: str) -> Array:
