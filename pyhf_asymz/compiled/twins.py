@@ -1,15 +1,19 @@
-"""How functions are made known to Numba, and where their machine code is kept."""
+"""How functions are made known to Numba, and how their machine code passes between processes."""
 
 from __future__ import annotations
 
-import hashlib
 import inspect
+import pickle
 from collections.abc import Callable
-from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import numba
+from numba.core import serialize
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numba.experimental import structref
 from numba.extending import intrinsic, overload
 
@@ -21,6 +25,7 @@ _EXACT = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _REORDERED = _EXACT | {"fastmath": {"reassoc", "contract", "nsz"}}
 _registered: set[Callable[..., Any]] = set()
 _records: dict[Any, Any] = {}
+_entry_points: dict[str, Any] = {}
 
 
 def _register(original: Any, twin: Any, options: Any, inline: str = "never") -> None:
@@ -53,7 +58,7 @@ def record(fields: Function) -> Function:
     kind = structref.register(type(f"{name}_type", (numba.types.StructRef,), {}))
     twin = type(name, (structref.StructRefProxy,), {})
     structref.define_proxy(twin, kind, fields._fields)
-    # The cache pickles types by name.
+    # Stored machine code has its types pickled by name.
     for made in (kind, twin):
         made.__module__, globals()[made.__name__] = __name__, made
     _records[fields] = twin
@@ -105,21 +110,39 @@ def compile_as_written(modules: list[ModuleType], apart: list[Any]) -> dict[Any,
 
 
 def entry_point(function: Function) -> Function:
-    """A compiled function for Python to call. Its code is kept on disk if any place is writable."""
-    # Numba's cache notices a change to the function's own file only, so its name carries the rest.
-    function.__qualname__ += f"_{_SOURCES}"
-    try:
-        return numba.njit(function, cache=True, nogil=True, **_EXACT)
-    except RuntimeError:
-        return numba.njit(function, nogil=True, **_EXACT)
+    """A compiled function for Python to call. `questions/known_answer.py` must lead to a call."""
+    dispatcher = numba.njit(function, nogil=True, **_EXACT)
+    _entry_points[f"{function.__module__}.{function.__name__}"] = dispatcher
+    return dispatcher
 
 
-def _digest_of_sources() -> str:
-    package, digest = Path(__file__).parent.parent, hashlib.sha256()
-    for folder in ("compiled", "likelihood", "minimiser"):
-        for path in sorted((package / folder).glob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:10]
+def machine_code() -> bytes:
+    """All that this process has compiled of the entry points."""
+    code = {
+        name: [result._reduce() for result in dispatcher.overloads.values()]
+        for name, dispatcher in _entry_points.items()
+    }
+    return pickle.dumps((_target(), serialize.dumps(code)))
 
 
-_SOURCES = _digest_of_sources()
+def install(stored: bytes) -> None:
+    """Give the entry points what `machine_code` returned in another process.
+
+    Numba's own cache takes the same steps, but first imports all that it could compile, and SciPy.
+    That more than doubles the time.
+    """
+    target, code = pickle.loads(stored)
+    if target != _target():
+        raise RuntimeError("they were compiled by another Numba, or for another processor")
+    context = cpu_target.target_context
+    with global_compiler_lock:
+        rtsys.initialize(context)
+        for name, results in pickle.loads(code).items():
+            for parts in results:
+                result = CompileResult._rebuild(context, *parts)
+                context.insert_user_function(result.entry_point, result.fndesc, [result.library])
+                _entry_points[name].add_overload(result)
+
+
+def _target() -> tuple[str, Any]:
+    return numba.__version__, cpu_target.target_context.codegen().magic_tuple()

@@ -13,10 +13,12 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
+
+from pyhf_asymz import acceleration
 
 # Work that ends sooner says nothing. With Python's own start-up, this stays under two seconds.
 QUIET_SECONDS = 1.5
@@ -147,9 +149,20 @@ def progress_bar(title: str, total: int | None, wanted: bool | None) -> Iterator
         yield current.advance
 
 
-def stage(title: str, total: int | None = None) -> AbstractContextManager[Advance]:
-    """A step deep inside the work, which is shown only if an outer block shows progress."""
-    return progress_bar(title, total, _DISPLAY.get() is not None)
+@contextmanager
+def stage(title: str, total: int | None = None) -> Iterator[Advance]:
+    """A step deep inside the work, which is shown only if an outer block shows progress.
+
+    What is left of its `total` also tells whether the compiled kernels will pay.
+    """
+    pace = acceleration.pacer(total or 0)
+    with progress_bar(title, total, _DISPLAY.get() is not None) as show:
+
+        def advance(amount: int) -> None:
+            pace(amount)
+            show(amount)
+
+        yield advance
 
 
 def end_progress() -> None:
