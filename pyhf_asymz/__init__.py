@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pyhf_asymz.plugin.export.model import to_pyhf
     from pyhf_asymz.plugin.optimizer.interface import Optimizer
     from pyhf_asymz.plugin.optimizer.minuit import in_place_of_minuit
+    from pyhf_asymz.questions.limit.compute import limit
+    from pyhf_asymz.questions.limit.result import Limit
     from pyhf_asymz.questions.projection.compute import project
     from pyhf_asymz.questions.projection.result import Projection
     from pyhf_asymz.questions.rebinning.compute import rebin
@@ -39,6 +41,7 @@ __all__ = [
     "Check",
     "FitError",
     "InputError",
+    "Limit",
     "Optimizer",
     "Projection",
     "Rebinning",
@@ -51,6 +54,7 @@ __all__ = [
     "formulas",
     "from_histograms",
     "in_place_of_minuit",
+    "limit",
     "merge_toys",
     "project",
     "rebin",
@@ -65,6 +69,7 @@ __all__ = [
 # Each name is imported on first use: pyhf alone takes longer to load than an answer takes.
 _HOMES = {
     "Check": "plugin.check.result",
+    "Limit": "questions.limit.result",
     "Optimizer": "plugin.optimizer.interface",
     "Projection": "questions.projection.result",
     "Rebinning": "questions.rebinning.result",
@@ -76,6 +81,7 @@ _HOMES = {
     "check": "plugin.check.compute",
     "from_histograms": "workspace.histograms",
     "in_place_of_minuit": "plugin.optimizer.minuit",
+    "limit": "questions.limit.compute",
     "merge_toys": "questions.toys.compute",
     "project": "questions.projection.compute",
     "rebin": "questions.rebinning.compute",

@@ -1,6 +1,7 @@
-import json
+import csv
 import shutil
 
+import numpy as np
 import pyhf
 import pytest
 from builders import (
@@ -27,6 +28,19 @@ SMALL_BACKGROUND = workspace(
 
 def adding(s):
     return [{"op": "add", "path": "/channels/0/samples/-", "value": signal(s)}]
+
+
+def observations(**counts):
+    return [{"name": name, "data": [count]} for name, count in counts.items()]
+
+
+def patchset(values, signals):
+    entries = [
+        {"metadata": {"name": f"p{i}", "values": each}, "patch": adding(s)}
+        for i, (each, s) in enumerate(zip(values, signals, strict=False))
+    ]
+    labels = ["x", "y"][: len(values[0])]
+    return {"metadata": {"labels": labels, "digests": {"md5": ""}}, "patches": entries}
 
 
 @pytest.mark.parametrize("options", [{}, {"asimov": "postfit", "observed": True, "fix": "lumi"}])
@@ -125,6 +139,83 @@ def test_a_stored_checkpoint_of_format_1_still_resumes(tmp_path, monkeypatch):
     assert point.z0 == approx(az.formulas.one_sr_one_cr(10, 50, 1.8))
 
 
+def test_a_stored_checkpoint_of_format_2_still_resumes_but_not_with_limits(tmp_path, monkeypatch):
+    path, patches = shutil.copy(DATA / "format-2-scan.jsonl", tmp_path), {"one": adding(10)}
+    monkeypatch.setattr(Evaluate, "__call__", None)
+    (point,) = az.scan(SMALL_BACKGROUND, patches, observed=True, checkpoint=path).points
+    assert point.z0 == approx(az.formulas.one_sr_one_cr(10, 50, 1.8))
+    assert point.observed.z0 == approx(0, abs=1e-6) and point.limit is None
+    with pytest.raises(az.InputError, match="differs in: limit"):
+        az.scan(SMALL_BACKGROUND, patches, observed=True, limit=True, checkpoint=path)
+
+
+@pytest.mark.parametrize("asimov", ["prefit", "postfit"])
+def test_each_limit_equals_that_of_its_point(asimov, save, run_json):
+    background = SMALL_BACKGROUND | {"observations": observations(SR=60, CR=90)}
+    patches = {f"p{s}.json": adding(s) for s in (0, 0.1, 30)}
+    files = [save(patch, name) for name, patch in patches.items()]
+    flags = "--limit", "--cl", 0.9, "--observed", "--asimov", asimov, "--workers", 1
+    document = run_json("scan", save(background), *files, *flags)
+    assert document["cl"] == 0.9
+    for point, patch in zip(document["points"], patches.values(), strict=True):
+        alone = az.limit(background, patches=patch, cl=0.9, observed=True, asimov=asimov).to_dict()
+        for key in ("cls_expected", "mu_expected", "observed"):
+            assert point["limit"][key] == approx(alone[key])
+
+
+def test_limits_in_a_checkpoint_and_in_tables(tmp_path, monkeypatch):
+    patches = {"none": adding(0), "some": adding(10)}
+    options = {"observed": True, "checkpoint": tmp_path / "scan.jsonl"}
+    whole = az.scan(SMALL_BACKGROUND, patches, limit=True, **options)
+    monkeypatch.setattr(Evaluate, "__call__", None)
+    assert az.scan(SMALL_BACKGROUND, patches, limit=True, **options) == whole
+    for other in ({}, {"limit": True, "cl": 0.9}):
+        with pytest.raises(az.InputError, match="differs in: limit"):
+            az.scan(SMALL_BACKGROUND, patches, **other, **options)
+
+    limit = whole.points[1].limit
+    none, some = list(csv.DictReader(whole.to_table("csv").splitlines()))[:2]
+    assert float(some["expected +1σ limit"]) == limit.mu_expected[3] and not none["expected limit"]
+    assert float(some["observed CLs"]) == limit.observed.cls
+    assert f"{limit.observed.mu_up:.3f}" in whole.to_table()
+
+
+def test_a_limit_that_fails_leaves_the_point_its_z0(monkeypatch):
+    def failing(*_):
+        raise az.FitError("it did not converge.")
+
+    monkeypatch.setattr("pyhf_asymz.questions.scan.points.exclude", failing)
+    result = az.scan(SMALL_BACKGROUND, {"one": adding(10)}, limit=True)
+    assert result.points[0].z0 > 0 and result.points[0].limit is None
+    assert [notice.code for notice in result.warnings] == ["failed-refit"]
+    result.plot().draw_without_rendering()
+
+
+def test_a_level_without_limits_is_refused():
+    with pytest.raises(az.InputError, match="Add limit=True"):
+        az.scan(SMALL_BACKGROUND, {"one": adding(10)}, cl=0.9)
+    with pytest.raises(az.InputError, match="The level is cl="):
+        az.scan(SMALL_BACKGROUND, {"one": adding(10)}, limit=0.9)
+
+
+def test_with_limits_candidates_are_ranked_by_those():
+    cuts = {"clean": counting(3, 0.01), "large": counting(40, 100)}
+    assert [point.name for point in az.scan(cuts).points] == ["clean", "large"]
+    assert [point.name for point in az.scan(cuts, limit=True).points] == ["large", "clean"]
+
+
+def test_the_contours_lie_where_the_limit_is_the_tested_strength():
+    def events(x, y):
+        return 200 * np.exp(-np.hypot(x, y))
+
+    grid = [[x, y] for x in range(4) for y in range(4)]
+    signals = patchset(grid, [events(*values) for values in grid])
+    result = az.scan(SMALL_BACKGROUND, signals, verify=False, limit=True, mu=2)
+    excluded = result.points[0].limit.mu_expected[2] * events(0, 0) / 2
+    (path,) = result.plot().axes[0].collections[0].get_paths()
+    assert events(*path.vertices.T) == approx(excluded, rel=0.1)
+
+
 def test_a_lost_worker_costs_only_its_point(monkeypatch):
     patches = {f"p{s}": adding(s) for s in range(1, 5)}
     whole = az.scan(SMALL_BACKGROUND, patches)
@@ -148,14 +239,10 @@ def test_a_lost_worker_costs_only_its_point(monkeypatch):
         [[5, 5]],
     ],
 )
-def test_any_grid_can_be_drawn(values):
-    entries = [
-        {"metadata": {"name": f"p{i}", "values": v}, "patch": adding(30 * i + 5)}
-        for i, v in enumerate(values)
-    ]
-    labels = ["x", "y"][: len(values[0])]
-    patchset = {"metadata": {"labels": labels, "digests": {"md5": ""}}, "patches": entries}
-    figure = az.scan(SMALL_BACKGROUND, json.loads(json.dumps(patchset)), verify=False).plot()
+@pytest.mark.parametrize("limit", [False, True])
+def test_any_grid_can_be_drawn(values, limit):
+    signals = patchset(values, [0, 35, 65])
+    figure = az.scan(SMALL_BACKGROUND, signals, verify=False, limit=limit, observed=limit).plot()
     figure.draw_without_rendering()
     assert figure.axes[0].has_data()
 

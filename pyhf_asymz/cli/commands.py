@@ -12,6 +12,7 @@ import click
 import pyhf_asymz as az
 from pyhf_asymz import acceleration
 from pyhf_asymz.cli.options import (
+    cl_option,
     model_options,
     output_options,
     parallel_options,
@@ -47,6 +48,17 @@ def significance(**options: Any) -> None:
     """The median discovery significance Z0."""
     output = Output(options)
     output.deliver(az.significance(**options))
+
+
+@cli.command()
+@workspace_options
+@cl_option
+@plot_option
+@output_options
+def limit(**options: Any) -> None:
+    """The upper limit on the signal strength, and CLs at --mu."""
+    output = Output(options)
+    output.deliver(az.limit(**options))
 
 
 @cli.command()
@@ -114,6 +126,8 @@ def merge(**options: Any) -> None:
 @click.argument("source", metavar="BKGONLY")
 @click.argument("signals", nargs=-1, metavar="PATCHSET_OR_PATCH...")
 @model_options
+@click.option("--limit", is_flag=True, help="Also give CLs and the upper limits, and plot those.")
+@cl_option
 @parallel_options
 @plot_option
 @output_options

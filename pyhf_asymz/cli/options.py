@@ -46,9 +46,9 @@ model_options = _all_of(
     ),
     click.option("--measurement", metavar="NAME", help="Default: the first."),
     click.option("--poi", metavar="NAME", help="The signal strength. Default: the measurement's."),
-    click.option("--mu", type=float, metavar="X", help="The true signal strength. Default: 1."),
+    click.option("--mu", type=float, metavar="X", help="The true or tested signal strength (1)."),
     _model_word("asimov", "Where the nuisance parameters come from."),
-    click.option("--observed", is_flag=True, help="Also give the observed significance."),
+    click.option("--observed", is_flag=True, help="Also give the observed result."),
     click.option(
         "--blind", multiple=True, metavar="PATTERN", help="Never read these channels' observations."
     ),
@@ -103,6 +103,10 @@ output_options = _all_of(
         metavar="FILE",
         help="Write the result to FILE: as --format says, else as .csv, .md or .tex, else as JSON.",
     ),
+)
+
+cl_option = click.option(
+    "--cl", type=float, default=0.95, metavar="X", help="The confidence level. Default: 0.95."
 )
 
 plot_option = _all_of(

@@ -12,6 +12,8 @@ from pyhf_asymz.jobs.journal import Journal, checkpointed
 from pyhf_asymz.jobs.parallel import Lost, Workers
 from pyhf_asymz.jobs.progress import progress_bar
 from pyhf_asymz.questions.keywords import with_model_options
+from pyhf_asymz.questions.limit.asymptotics import MEDIAN
+from pyhf_asymz.questions.limit.compute import USUAL_CL, confidence_level
 from pyhf_asymz.questions.scan.points import Work, are_candidates, candidate_work, grid_work
 from pyhf_asymz.questions.scan.result import Scan, ScanPoint
 from pyhf_asymz.report.files import Path
@@ -35,6 +37,8 @@ def scan(
     source: Any,
     signals: Any = (),
     *,
+    limit: bool = False,
+    cl: float = USUAL_CL,
     workers: int | None = 1,
     scheduler: str | None = None,
     executor: Any = None,
@@ -64,8 +68,8 @@ def scan(
     """Z0 for each signal patch on the background-only workspace `source`.
 
     `source` may instead be a dict of whole workspaces by name, such as one for each cut. Their
-    points are ranked by falling Z0. A point that fails has an `error` in place of its `z0`. Any
-    `patches` are applied after each point's own.
+    points are ranked by falling Z0, or with `limit` by the expected limit. A point that fails has
+    an `error` in place of its `z0`. Any `patches` are applied after each point's own.
 
     >>> import pyhf_asymz as az
     >>> grid = az.scan("workspaces/dilepton/background.json", "workspaces/dilepton/patchset.json")
@@ -77,6 +81,8 @@ def scan(
 
     Args:
         signals: A patchset, a list of patchsets and patch files, or a dict of patches by name.
+        limit: Whether each point also gets the numbers of `limit`, with CLs at `mu`.
+        cl: The confidence level of those.
         workers: The number of local processes; None takes the cores that are allowed.
         scheduler: The address of a Dask scheduler to run on.
         executor: A Dask `Client` or a `concurrent.futures.Executor` to run on.
@@ -84,6 +90,7 @@ def scan(
         progress: Whether to show progress; by default only on a terminal or in a notebook.
     """
     settings = Settings.among(locals())
+    level = _level_of_limits(limit, cl)
     runner = Workers(workers, scheduler, executor)
     settings, notices = resumed_settings(checkpoint, settings)
     if (candidates := are_candidates(source)) and signals:
@@ -91,19 +98,41 @@ def scan(
             f"Candidates are whole workspaces, and take no {option('signals')}. "
             f"To apply a patch to each of them, give {option('patches')}."
         )
-    work = candidate_work(source, settings) if candidates else grid_work(source, signals, settings)
+    if candidates:
+        work = candidate_work(source, settings, level)
+    else:
+        work = grid_work(source, signals, settings, level)
+    # Without limits the entry is left out, as in the checkpoints from before there were any.
+    identity = work.identity | ({"limit": level} if level else {})
     title = "Candidates" if candidates else "Signal points"
-    with checkpointed(checkpoint, "scan", work.identity, {}) as journal:
+    with checkpointed(checkpoint, "scan", identity, {}) as journal:
         rows = _evaluate_all(work, runner, journal, title, progress)
     if candidates:
-        rows.sort(key=lambda row: math.inf if row.z0 is None else -row.z0)
+        rows.sort(key=_rank)
     return Scan(
         labels=work.labels,
         points=tuple(rows),
         failed=sum(row.error is not None for row in rows),
+        cl=level,
         settings=settings.to_dict(),
         warnings=(*notices, *_grouped_warnings(rows)),
     )
+
+
+def _level_of_limits(limit: Any, cl: Any) -> float | None:
+    if limit not in (True, False):
+        raise InputError(
+            f"{option('limit')} takes True or False, not {limit!r}. The level is {option('cl')}."
+        )
+    if not limit and cl != USUAL_CL:
+        raise InputError(f"{option('cl')} is for limits. Add {option('limit', True)}, or drop it.")
+    return confidence_level(cl) if limit else None
+
+
+def _rank(point: ScanPoint) -> tuple[float, float]:
+    """The best candidate is first, and one that failed is last."""
+    limit = point.limit.mu_expected[MEDIAN] if point.limit else None
+    return limit or math.inf, math.inf if point.z0 is None else -point.z0
 
 
 def _evaluate_all(

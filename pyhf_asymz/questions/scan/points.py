@@ -7,8 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from pyhf_asymz import acceleration
-from pyhf_asymz.errors import AsymzError, InputError, MissingPoi, UnmatchedOption
+from pyhf_asymz.errors import AsymzError, InputError, MissingPoi, Notice, UnmatchedOption
 from pyhf_asymz.jobs.identity import run_identity
+from pyhf_asymz.minimiser.threads import one_thread
+from pyhf_asymz.questions.limit.compute import exclude
+from pyhf_asymz.questions.limit.result import Exclusion
 from pyhf_asymz.questions.scan.result import ScanPoint
 from pyhf_asymz.questions.significance.compute import significance
 from pyhf_asymz.settings import Settings, is_path
@@ -22,9 +25,10 @@ from pyhf_asymz.workspace.reader import load
 from pyhf_asymz.workspace.signal_grid import signal_grid, with_empty_signal
 
 _SECONDS_PER_POINT, _SECONDS_PER_MODIFIER = 4e-3, 4e-5
+_COST_OF_LIMITS = 5
 _PASSED_ON = (
     "z0", "log10_p0", "model", "minimum", "likelihood", "z0_unfloored", "z0_single_fit",
-    "observed", "warnings",
+    "observed",
 )  # fmt: skip
 
 
@@ -45,18 +49,32 @@ class Evaluate:
     background: RawWorkspace | None = None
     extra_patches: tuple[tuple[Any, str], ...] = ()
     compiled: bool = False
+    cl: float | None = None
 
     def __call__(self, point: SignalPoint | Candidate) -> ScanPoint | UnmatchedOption:
         """An unmatched option is handed back, since only all points together tell its fault."""
         try:
             with acceleration.pinned(self.compiled):
-                result = significance(Translated(self._model(point), self.settings))
+                model = self._model(point)
+                result = significance(Translated(model, self.settings))
+                limit, notices = self._limit(model)
         except UnmatchedOption as error:
             return error.with_traceback(None)
         except (AsymzError, MemoryError) as error:
             return ScanPoint(point.name, point.values, error=str(error) or "out of memory.")
         found = {key: getattr(result, key) for key in _PASSED_ON}
-        return ScanPoint(point.name, point.values, **found)
+        found["warnings"] = tuple(dict.fromkeys([*notices, *result.warnings]))
+        return ScanPoint(point.name, point.values, **found, limit=limit)
+
+    def _limit(self, model: Model) -> tuple[Exclusion | None, list[Notice]]:
+        """A limit that fails leaves the point its Z0."""
+        if self.cl is None:
+            return None, []
+        try:
+            with one_thread():
+                return exclude(model, self.settings, self.cl)[1:]
+        except AsymzError as error:
+            return None, [Notice("failed-refit", f"The limit is left out. Reason: {error}")]
 
     def _model(self, point: SignalPoint | Candidate) -> Model:
         if isinstance(point, Candidate):
@@ -103,20 +121,19 @@ def _may_be_workspace(value: Any) -> bool:
     return is_path(value) or is_model(value) or isinstance(value, Translated)
 
 
-def grid_work(source: Any, signals: Any, settings: Settings) -> Work:
+def grid_work(source: Any, signals: Any, settings: Settings, cl: float | None) -> Work:
     background = _opened(source, settings)
     check_background(background, settings)
     labels, points = signal_grid(signals, background, settings)
     extra = tuple(load(patch, f"patch {index}") for index, patch in enumerate(settings.patches))
     readable = [(p.name, p.values, _operations(p.patch)) for p in points]
     patches = digest([readable, [patch for patch, _ in extra]])
-    evaluate = Evaluate(
-        _after_patching(settings), background, extra, _is_long([background] * len(points))
-    )
+    compiled = _is_long([background] * len(points), cl)
+    evaluate = Evaluate(_after_patching(settings), background, extra, compiled, cl)
     return Work(labels, points, evaluate, run_identity(background, settings) | {"patches": patches})
 
 
-def candidate_work(sources: Mapping[Any, Any], settings: Settings) -> Work:
+def candidate_work(sources: Mapping[Any, Any], settings: Settings, cl: float | None) -> Work:
     """A candidate that cannot be read spoils only itself, unless none can."""
     if len(names := [str(name) for name in sources]) > len(set(names)):
         raise InputError("Two candidates have names that read the same. Rename one.")
@@ -135,16 +152,16 @@ def candidate_work(sources: Mapping[Any, Any], settings: Settings) -> Work:
     contents = [(name, identities.get(name, {}).get("workspace")) for name in names]
     identity = next(iter(identities.values())) | {"workspace": digest(contents)}
     readable = [point.workspace for point in points if isinstance(point.workspace, RawWorkspace)]
-    evaluate = Evaluate(_after_patching(settings), compiled=_is_long(readable))
+    evaluate = Evaluate(_after_patching(settings), compiled=_is_long(readable, cl), cl=cl)
     return Work((), points, evaluate, identity)
 
 
-def _is_long(workspaces: list[RawWorkspace]) -> bool:
+def _is_long(workspaces: list[RawWorkspace], cl: float | None) -> bool:
     """Whether these are worth the compiled kernels."""
     channels = (channel for each in workspaces for channel in each.document["channels"])
     modifiers = sum(len(sample["modifiers"]) for each in channels for sample in each["samples"])
     seconds = _SECONDS_PER_POINT * len(workspaces) + _SECONDS_PER_MODIFIER * modifiers
-    return acceleration.is_wanted(seconds)
+    return acceleration.is_wanted(seconds * (_COST_OF_LIMITS if cl else 1))
 
 
 def _opened(source: Any, settings: Settings) -> RawWorkspace:

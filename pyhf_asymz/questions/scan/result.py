@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyhf_asymz.errors import Notice
+from pyhf_asymz.questions.limit.result import Exclusion
 from pyhf_asymz.questions.significance.result import Observed, with_floors_told
 from pyhf_asymz.report.result import Drawable, sparse
 from pyhf_asymz.report.table import Caveat, Table
@@ -27,6 +28,7 @@ class ScanPoint:
     observed: Observed | None = sparse()
     error: str | None = sparse()
     warnings: tuple[Notice, ...] = ()
+    limit: Exclusion | None = sparse()
 
     @classmethod
     def from_dict(cls, record: dict[str, Any]) -> ScanPoint:
@@ -35,6 +37,7 @@ class ScanPoint:
             "z0": float(record["z0"]),
             "values": tuple(record["values"]),
             "observed": Observed(**record["observed"]) if "observed" in record else None,
+            "limit": Exclusion.from_dict(record["limit"]) if "limit" in record else None,
             "warnings": tuple(Notice(**notice) for notice in record["warnings"]),
         }
         return cls(**(record | nested))
@@ -42,11 +45,18 @@ class ScanPoint:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Scan(Drawable):
-    """Z0 over a signal grid. `labels` names each point's `values`."""
+    """Z0 over a signal grid. `labels` names each point's `values`.
+
+    `cl` is the confidence level of the points' limits, and None in a scan without them.
+    """
 
     labels: tuple[str, ...]
     points: tuple[ScanPoint, ...]
     failed: int
+    cl: float | None = None
+
+    def _content(self) -> dict[str, Any]:
+        return {key: value for key, value in super()._content().items() if value is not None}
 
     def _tables(self) -> list[Table]:
         from pyhf_asymz.questions.scan.table import table_for_people
@@ -63,11 +73,12 @@ class Scan(Drawable):
         return with_floors_told(super()._caveats(), floored)
 
     def _figure_size(self) -> tuple[float, float] | None:
-        from pyhf_asymz.questions.scan.plot import figure_size
+        from pyhf_asymz.questions.scan.layout import figure_size
 
         return figure_size(self)
 
     def _draw(self, axes: Any) -> None:
+        from pyhf_asymz.questions.scan.limit_plot import draw_limits
         from pyhf_asymz.questions.scan.plot import draw_scan
 
-        draw_scan(axes, self)
+        (draw_limits if self.cl else draw_scan)(axes, self)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from pyhf_asymz.errors import listing
+from pyhf_asymz.questions.limit.asymptotics import EDGES
+from pyhf_asymz.questions.limit.result import percent, strength
 from pyhf_asymz.questions.significance.result import deficit, hypothesis
 from pyhf_asymz.report.result import is_blinded
 from pyhf_asymz.report.table import Cell, Table, shown
@@ -33,6 +35,7 @@ def table_for_people(scan: Scan) -> Table:
     columns = [
         ("point" if scan.labels else "name", [point.name for point in scan.points]),
         *_numbers(scan),
+        *(column for column in _limits(scan) if "σ" not in column[0]),
         *_optional(scan),
         *[("notes", notes)] * any(notes),
     ]
@@ -47,13 +50,15 @@ def table_for_programs(scan: Scan) -> Table:
         for point in scan.points
     ]
     names = [point.name for point in scan.points]
-    return _table(scan, [("point", names), *_numbers(scan), ("notes", notes), *_optional(scan)])
+    columns = [("point", names), *_numbers(scan), ("notes", notes), *_limits(scan)]
+    return _table(scan, columns + _optional(scan))
 
 
 def _table(scan: Scan, columns: list[Column], note: str = "") -> Table:
     by = " by signal point" * bool(scan.labels)
     titles, cells = zip(*columns, strict=True)
-    title = f"Expected discovery significance{by} ({hypothesis(scan)})"
+    limits = f" and limits at {percent(scan.cl)} CL" if scan.cl else ""
+    title = f"Expected discovery significance{limits}{by} ({hypothesis(scan)})"
     return Table(title, titles, list(zip(*cells, strict=True)), note)
 
 
@@ -74,6 +79,20 @@ def _numbers(scan: Scan) -> list[Column]:
         ("Z0", [shown(point.z0) for point in points]),
         *[("observed Z0", observed)] * scan.settings["observed"],
     ]
+
+
+def _limits(scan: Scan) -> list[Column]:
+    """For people, the edges of the band are left to the plot."""
+    if scan.cl is None:
+        return []
+    names = [*EDGES, "observed"] if scan.settings["observed"] else EDGES
+    missing = [(None, None)] * len(names)
+    by_point = [point.limit.pairs() if point.limit else missing for point in scan.points]
+    columns: list[Column] = []
+    for at, name in enumerate(names):
+        columns.append((f"{name} limit", [strength(pairs[at][0]) for pairs in by_point]))
+        columns.append((f"{name} CLs", [shown(pairs[at][1], ".3g") for pairs in by_point]))
+    return columns
 
 
 def _optional(scan: Scan) -> list[Column]:

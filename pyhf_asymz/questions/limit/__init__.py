@@ -1,0 +1,1 @@
+"""Which signal strengths can be excluded?"""

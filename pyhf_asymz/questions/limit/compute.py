@@ -1,0 +1,131 @@
+"""`limit`: CLs and the upper limit on the signal strength."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyhf_asymz.errors import InputError, Notice, inside
+from pyhf_asymz.minimiser.threads import one_thread
+from pyhf_asymz.questions.keywords import with_model_options
+from pyhf_asymz.questions.limit.asymptotics import BAND, MEDIAN
+from pyhf_asymz.questions.limit.hypotheses import Hypotheses, follow, rough_limit
+from pyhf_asymz.questions.limit.notices import limit_notices
+from pyhf_asymz.questions.limit.result import Curves, Exclusion, Limit, ObservedLimit
+from pyhf_asymz.questions.limit.unfloored import compare_with_pyhf
+from pyhf_asymz.settings import (
+    Asimov,
+    BoundsChoice,
+    NegativeYields,
+    Patterns,
+    ResponseName,
+    Search,
+    Settings,
+)
+from pyhf_asymz.spelling import option
+from pyhf_asymz.translator.build import lean_model_of, model_notices, settings_used
+from pyhf_asymz.translator.model import Model
+
+USUAL_CL = 0.95
+_PLOTTED_POINTS = 12
+
+
+@with_model_options
+def limit(
+    source: Any,
+    *,
+    cl: float = USUAL_CL,
+    patches: Any = (),
+    patchset: Any = None,
+    patch_name: str | None = None,
+    verify: bool = True,
+    measurement: str | None = None,
+    poi: str | None = None,
+    mu: float | None = None,
+    asimov: Asimov = "prefit",
+    observed: bool = False,
+    data: Any = None,
+    blind: Patterns = (),
+    response: ResponseName | None = None,
+    kappa: float | None = None,
+    correlations: Any = None,
+    bounds: BoundsChoice = "workspace",
+    fix: Patterns = (),
+    mask: Patterns = (),
+    clip_bin: float | None = None,
+    negative_yields: NegativeYields = "auto",
+    search: Search = "auto",
+) -> Limit:
+    """The upper limit on the signal strength, and CLs at `mu`: asymptotic, with q̃μ, as in pyhf.
+
+    The Asimov data have no signal. `asimov="postfit"` gives pyhf's expected band, and `observed`
+    adds the observed values. The POI runs from 0 to ∞, whatever its bounds.
+
+    >>> import pyhf_asymz as az
+    >>> found = az.limit("workspaces/dilepton/workspace.json", observed=True)
+    >>> round(found.mu_expected[2], 3), round(found.observed.mu_up, 3)
+    (0.477, 0.849)
+
+    Args:
+        cl: The confidence level.
+    """
+    settings, cl = Settings.among(locals()), confidence_level(cl)
+    # Read as for μ = 0. Signal over no background has an infinite Z0, but a finite limit.
+    model = lean_model_of(source, replace(settings, mu=0.0))
+    with inside(model.workspace.source.label), one_thread():
+        fits, numbers, notices = exclude(model, settings, cl)
+        return Limit(
+            cl=cl,
+            **vars(numbers),
+            _curves=_curves(fits, numbers),
+            settings=settings_used(model, settings),
+            warnings=(*model_notices(fits.model, settings), *notices),
+        )
+
+
+def confidence_level(cl: Any) -> float:
+    """The checked option. Below the best fit CLs is at least 0.5, so a lower level has no use."""
+    if not (isinstance(cl, Real) and 0.5 < float(cl) < 1):
+        raise InputError(f"{option('cl')} must lie between 0.5 and 1, such as 0.95, not {cl!r}.")
+    return float(cl)
+
+
+class Outcome(NamedTuple):
+    """A model's limits, with the fits behind them."""
+
+    fits: Hypotheses
+    numbers: Exclusion
+    notices: list[Notice]
+
+
+def exclude(model: Model, settings: Settings, cl: float) -> Outcome:
+    """CLs at the μ of the settings, and the limits."""
+    fits, tested = Hypotheses.of(model, settings), settings.strength
+    limits = fits.limits(1 - cl, tested)
+    quoted, observed = {fits.band[MEDIAN]: limits[MEDIAN] or tested}, None
+    if fits.observed and fits.observed.observations:
+        quoted[fits.observed] = limits[-1] or tested
+        mu_hat = fits.observed.observations.mu_hat
+        observed = ObservedLimit(fits.observed.cls(tested), limits[-1], mu_hat)
+    likelihood, notices = compare_with_pyhf(fits, quoted, settings)
+    cls_expected = tuple(curve.cls(tested) for curve in fits.band)
+    numbers = Exclusion(cls_expected, tuple(limits[: len(BAND)]), observed, likelihood)
+    return Outcome(fits, numbers, notices + limit_notices(fits, limits, quoted, settings))
+
+
+def _curves(fits: Hypotheses, numbers: Exclusion) -> Curves:
+    """From μ = 0 to a little beyond the limits, and through them."""
+    limits = [mu for mu, _ in numbers.pairs()]
+    found = [mu for mu in limits if mu is not None]
+    margin = 1.15 if len(found) == len(limits) else 3.0
+    highest = margin * max(found, default=rough_limit(fits.model, fits.truth))
+    # CLs bends most near 0, and has a kink at the best fit.
+    grid = highest * np.linspace(0, 1, _PLOTTED_POINTS + 1) ** 1.5
+    kink = min(numbers.observed.mu_hat, highest) if numbers.observed else 0.0
+    strengths = sorted({*grid.tolist(), *found, kink})
+    follow((curve, mu) for curve in fits.curves for mu in strengths[1:])
+    log_cls = (tuple(map(curve.log_cls, strengths)) for curve in fits.curves)
+    return Curves(tuple(strengths), tuple(log_cls))

@@ -1,0 +1,170 @@
+"""The fits behind CLs, and the limits that they give."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import FitError
+from pyhf_asymz.questions.limit.asymptotics import (
+    BAND,
+    EDGES,
+    MEDIAN,
+    expected_log_cls,
+    observed_log_cls,
+)
+from pyhf_asymz.questions.limit.crossing import next_strength
+from pyhf_asymz.questions.limit.profile import Profile
+from pyhf_asymz.questions.significance.likelihoods import with_likelihood
+from pyhf_asymz.questions.significance.observations import (
+    ObservedFit,
+    fit_discovery,
+    fit_true_point,
+)
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.translator.model import Model
+
+REACH = 1e6
+"""No limit is sought beyond this many times the one that known backgrounds would give."""
+
+_MOST_STEPS, _MOST_SEARCHES = 100, 30
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One CLs as a function of μ: the observed one, or else an edge of the expected band."""
+
+    asimov: Profile
+    sigmas: int = 0
+    observations: Profile | None = None
+
+    @property
+    def profiles(self) -> list[Profile]:
+        return [self.observations, self.asimov] if self.observations else [self.asimov]
+
+    @property
+    def name(self) -> str:
+        return "observed" if self.observations else EDGES[BAND.index(self.sigmas)]
+
+    def log_cls(self, mu: float) -> float:
+        if self.observations:
+            return observed_log_cls(self.observations.q(mu), self.asimov.q(mu))
+        return expected_log_cls(self.asimov.q(mu), self.sigmas)
+
+    def cls(self, mu: float) -> float:
+        return math.exp(self.log_cls(mu))
+
+    def known(self) -> dict[float, float]:
+        """ln CLs wherever the fits have been made."""
+        first, *rest = self.profiles
+        made = (mu for mu in first.minima if all(mu in other.minima for other in rest))
+        return {mu: self.log_cls(mu) for mu in made}
+
+
+@dataclass(frozen=True)
+class Hypotheses:
+    """`truth` has μ = 0 and gives the expected band. `null` is the μ = 0 fit, if one is needed."""
+
+    model: Model
+    truth: Array
+    null: ObservedFit | None
+    band: list[Curve]
+    observed: Curve | None
+
+    @classmethod
+    def of(cls, model: Model, settings: Settings) -> Hypotheses:
+        model, search = _unbounded(with_likelihood(model, settings)), settings.search
+        truth, null, observed = model.at_strength(0), None, None
+        if settings.observed:
+            null, free = fit_discovery(model, rough_limit(model, truth), search)
+            task = free.task._replace(name="the fit to the observations")
+            observations = Profile(task, free.minima, model.whole.gather(truth))
+            observed = Curve(Profile.of_asimov(model, null.values, search), 0, observations)
+        if settings.asimov == "postfit":
+            null = null or fit_true_point(model, 0.0, search)
+            truth = null.values
+        if observed and settings.asimov == "postfit":
+            asimov = observed.asimov
+        else:
+            asimov = Profile.of_asimov(model, truth, search)
+        return cls(model, truth, null, [Curve(asimov, sigmas) for sigmas in BAND], observed)
+
+    @property
+    def curves(self) -> list[Curve]:
+        """The band, and then the observed one."""
+        return [*self.band, self.observed] if self.observed else self.band
+
+    def limits(self, level: float, tested: float) -> list[float | None]:
+        """For each curve, the μ at which CLs is `level`, or None if it stays above.
+
+        Afterwards the fits at these and at the `tested` μ have all had the search.
+        """
+        scale = rough_limit(self.model, self.truth)
+        for _ in range(_MOST_SEARCHES):
+            # Where the background is known, each σ of the band is about a factor of 1.4.
+            guesses = [scale * 1.4**sigmas for sigmas in BAND]
+            limits = _crossings(self.band, guesses, level, REACH * scale)
+            if self.observed and self.observed.observations:
+                mu_hat = self.observed.observations.mu_hat
+                guess = mu_hat + (limits[MEDIAN] or scale)
+                limits += _crossings([self.observed], [guess], level, mu_hat + REACH * scale)
+            follow((curve, tested) for curve in self.curves)
+            if not any(profile.search(mu) for profile, mu in self.reported(limits, tested)):
+                return limits
+        raise FitError(
+            "the limits did not settle, because each search found a lower minimum than the last. "
+            "Check the largest systematics."
+        )
+
+    def reported(
+        self, limits: Sequence[float | None], tested: float
+    ) -> list[tuple[Profile, float]]:
+        """The fits that the numbers rest on. The highest μ is first, as it has the most minima."""
+        fits = {
+            (profile, mu): None
+            for curve, limit in zip(self.curves, limits, strict=True)
+            for profile in curve.profiles
+            for mu in (limit, tested)
+            if mu is not None
+        }
+        return sorted(fits, key=lambda fit: -fit[1])
+
+
+def follow(wanted: Iterable[tuple[Curve, float]]) -> None:
+    """Make the fits that these curves need at these μ, in one batch for each data set."""
+    strengths: dict[Profile, list[float]] = {}
+    for curve, mu in wanted:
+        for profile in curve.profiles:
+            strengths.setdefault(profile, []).append(mu)
+    for profile, values in strengths.items():
+        profile.follow(values)
+
+
+def rough_limit(model: Model, truth: Array) -> float:
+    """Two σ of known backgrounds, or two events. It sets the scale of μ."""
+    signal, background = model.signal_and_background(model.at_strength(1, truth))
+    information = np.sum(signal**2 / (np.abs(background) + 1))
+    return 2 / math.sqrt(information) if information else 1.0
+
+
+def _crossings(
+    curves: list[Curve], guesses: list[float], level: float, highest: float
+) -> list[float | None]:
+    for steps in range(_MOST_STEPS):
+        follow(zip(curves, guesses, strict=True))
+        last = guesses
+        guesses = [min(next_strength(curve.known(), level, steps), highest) for curve in curves]
+        if guesses == last:
+            return [mu if mu < highest else None for mu in guesses]
+    raise FitError(f"CLs does not cross {level:g} near μ = {max(guesses):.4g}. Check the signal.")
+
+
+def _unbounded(model: Model) -> Model:
+    """The model with a POI from 0 to ∞."""
+    lower, upper = model.parameters.lower.copy(), model.parameters.upper.copy()
+    lower[model.poi], upper[model.poi] = 0.0, np.inf
+    return model.changed(parameters=replace(model.parameters, lower=lower, upper=upper))

@@ -1,0 +1,122 @@
+"""Warnings about a limit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.errors import Notice, listing
+from pyhf_asymz.likelihood.deviance import deviance
+from pyhf_asymz.questions.limit.asymptotics import MEDIAN
+from pyhf_asymz.questions.limit.hypotheses import Curve, Hypotheses
+from pyhf_asymz.questions.limit.profile import Profile
+from pyhf_asymz.questions.significance.diagnostics import _factors_at_zero, _negative, _on_bounds
+from pyhf_asymz.questions.significance.likelihoods import MATTERS
+from pyhf_asymz.questions.significance.null_fit import Asimov, NullFit
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.spelling import option
+
+FEW_EVENTS = 3.0
+"""With fewer in the decisive bins, exact sums give a limit that is over 10 % higher."""
+
+
+def limit_notices(
+    fits: Hypotheses,
+    limits: Sequence[float | None],
+    quoted: Mapping[Curve, float],
+    settings: Settings,
+) -> list[Notice]:
+    """`quoted` has the μ of the median and the observed limit, the two that people quote."""
+    model = fits.model
+    if not model.signal_and_background(model.at_strength(1, fits.truth))[0].any():
+        message = (
+            "No bin expects any signal, so no μ is excluded. Check the POI and the patch, and any "
+            f"{option('mask')} or {option('clip_bin')}."
+        )
+        return [Notice("no-signal", message)]
+
+    notices = _no_limit(fits, limits)
+    if settings.asimov == "prefit":
+        notices += _factors_at_zero(NullFit(model, Asimov.of(model, fits.truth), []))
+    points = [(fits.null.values, fits.null.name)] if fits.null else []
+    for curve, mu in quoted.items():
+        profile = curve.profiles[0]
+        values = model.at_strength(mu, fits.truth)
+        profile.task.likelihood.scatter(profile.minima[mu].x, values)
+        points.append((values, profile.name(mu)))
+        notices += _several_minima(profile, mu)
+    for values, name in points:
+        notices += _on_bounds(model, values, name) + _negative(model, values, name, settings)
+    if (median := limits[MEDIAN]) is not None:
+        notices += _low_count(fits, median)
+    first = {notice.code: notice for notice in reversed(notices)}
+    return [notice for notice in notices if notice is first[notice.code]]
+
+
+def _no_limit(fits: Hypotheses, limits: Sequence[float | None]) -> list[Notice]:
+    if not (missing := [c for c, mu in zip(fits.curves, limits, strict=True) if mu is None]):
+        return []
+    curve = missing[0]
+    profile, farthest = curve.profiles[0], max(curve.known())
+    message = (
+        f"No μ is excluded, so these limits are null: {listing((c.name for c in missing), 6)}. "
+        f"At μ = {farthest:.3g} the {curve.name} CLs is still {curve.cls(farthest):.3g}, with "
+        f"{_moved(profile, profile.nominal, profile.minima[farthest].x)}. Check what can remove "
+        f"or imitate the signal, and constrain it or hold it with {option('fix')}."
+    )
+    return [Notice("no-limit", message)]
+
+
+def _several_minima(profile: Profile, mu: float) -> list[Notice]:
+    if mu not in profile.searches or not (single := profile.searches[mu].first).converged[0]:
+        return []
+    z, higher = math.sqrt(profile.q(mu)), math.sqrt(max(single.value[0] - profile.lowest, 0))
+    if higher - z < MATTERS:
+        return []
+    message = (
+        f"The limit rests on a second minimum. In {profile.name(mu)}, a single fit gives "
+        f"√q = {higher:.3f}, but a lower minimum gives {z:.3f}, with "
+        f"{_moved(profile, single.x[0], profile.minima[mu].x)}. Check that those systematics are "
+        "meant to be so large."
+    )
+    return [Notice("several-minima", message)]
+
+
+def _moved(profile: Profile, before: Array, after: Array) -> str:
+    """The nuisance parameters that differ most."""
+    likelihood, names = profile.task.likelihood, profile.task.model.parameters.names
+    change = np.abs(after - before)
+    change[likelihood.poi] = 0
+    order = np.argsort(-change, kind="stable")[:3]
+    chosen = order[change[order] > 0.1 * change.max()]
+    moved = (f"{names[likelihood.layout.index[at]]} = {after[at]:.3g}" for at in chosen)
+    return listing(moved) or "no parameter moved"
+
+
+def decisive_bins(signal: Array, background: Array) -> Array:
+    """The purest bins that give half of the q̃μ that known backgrounds would give."""
+    bins = np.flatnonzero((signal > 0) & (background >= 0))
+    bins = bins[np.argsort(background[bins] / signal[bins], kind="stable")]
+    shares = deviance(background[bins], background[bins] + signal[bins], signal[bins]).cumsum()
+    return bins[: shares.searchsorted(shares.max(initial=0) / 2) + 1]
+
+
+def _low_count(fits: Hypotheses, limit: float) -> list[Notice]:
+    model = fits.model
+    signal, background = model.signal_and_background(model.at_strength(limit, fits.truth))
+    bins = decisive_bins(signal, background)
+    events, kind = round(background[bins].sum(), 6), "background"
+    if fits.observed and events >= FEW_EVENTS:
+        events, kind = model.workspace.observations[bins].sum(), "observed"
+    if not bins.size or events >= FEW_EVENTS:
+        return []
+    places = listing(map(model.workspace.channels.bin_label, bins.tolist()), 3)
+    message = (
+        f"Half of the sensitivity rests on {events:.3g} {kind} events. They are in {places}. "
+        f"Below {FEW_EVENTS:g} the asymptotic CLs is too small, and a limit can be too strong by "
+        "10 to 40 %. Confirm it with pyhf's toys, which `az.Optimizer` speeds up."
+    )
+    return [Notice("low-count", message)]

@@ -1,0 +1,64 @@
+"""What the floors do to a limit.
+
+As for Z0, the fits that rest on a floor are continued without the floors, by one plain fit each.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from pyhf_asymz.errors import AsymzError, Notice
+from pyhf_asymz.questions.limit.hypotheses import Curve, Hypotheses
+from pyhf_asymz.questions.limit.profile import Profile
+from pyhf_asymz.questions.significance.likelihoods import MATTERS
+from pyhf_asymz.questions.significance.observations import fit_again
+from pyhf_asymz.settings import Settings
+from pyhf_asymz.spelling import option
+
+_ROUNDING = 1e-6
+
+
+def compare_with_pyhf(
+    fits: Hypotheses, quoted: Mapping[Curve, float], settings: Settings
+) -> tuple[str, list[Notice]]:
+    """Which likelihood the numbers at these μ are of, and a warning if that matters."""
+    if settings.negative_yields != "auto":
+        return "floored" if settings.negative_yields == "floor" else "pyhf", []
+    largest, details = 0.0, []
+    for curve, mu in quoted.items():
+        if not any(profile.touches_floors(mu) for profile in curve.profiles):
+            continue
+        try:
+            plain = _continued(fits, curve, mu, settings)
+            pairs = zip(curve.profiles, plain.profiles, strict=True)
+            change = max(abs(math.sqrt(a.q(mu)) - math.sqrt(b.q(mu))) for a, b in pairs)
+            outcome = f"gives {plain.cls(mu):.3g}"
+        except AsymzError:
+            change, outcome = math.inf, "has no usable minimum"
+        largest = max(largest, change)
+        if change > MATTERS:
+            details.append(
+                f"At μ = {mu:.4g} the {curve.name} CLs is {curve.cls(mu):.3g}, where pyhf's "
+                f"likelihood {outcome}."
+            )
+    message = (
+        f"Yields stop at 0, which changes the limit. {' '.join(details)} "
+        f"For pyhf's own likelihood, use {option('negative_yields', 'allow')}."
+    )
+    likelihood = "floored" if largest > _ROUNDING else "pyhf"
+    return likelihood, [Notice("floored", message)] if details else []
+
+
+def _continued(fits: Hypotheses, curve: Curve, mu: float, settings: Settings) -> Curve:
+    model, truth, observations = fits.model.unfloored, fits.truth, None
+    if fits.null and (curve.observations or settings.asimov == "postfit"):
+        truth = fit_again(fits.null, model).values
+    if floored := curve.observations:
+        task = floored.task._replace(model=model, likelihood=model.whole, search="off")
+        observations = Profile(task, task.solve(floored.free.x[:1]), floored.nominal)
+    plain = Curve(Profile.of_asimov(model, truth, "off"), curve.sigmas, observations)
+    for before, after in zip(curve.profiles, plain.profiles, strict=True):
+        after.improve([mu], [before.minima[mu].x])
+        after.follow([mu])
+    return plain
