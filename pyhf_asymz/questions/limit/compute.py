@@ -106,10 +106,9 @@ def exclude(model: Model, settings: Settings, cl: float) -> Outcome:
     fits, tested = Hypotheses.of(model, settings), settings.strength
     limits = fits.limits(1 - cl, tested)
     quoted, observed = {fits.band[MEDIAN]: limits[MEDIAN] or tested}, None
-    if fits.observed and fits.observed.observations:
+    if fits.observed:
         quoted[fits.observed] = limits[-1] or tested
-        mu_hat = fits.observed.observations.mu_hat
-        observed = ObservedLimit(fits.observed.cls(tested), limits[-1], mu_hat)
+        observed = ObservedLimit(fits.observed.cls(tested), limits[-1], fits.observed.mu_hat)
     likelihood, notices = compare_with_pyhf(fits, quoted, settings)
     cls_expected = tuple(curve.cls(tested) for curve in fits.band)
     numbers = Exclusion(cls_expected, tuple(limits[: len(BAND)]), observed, likelihood)

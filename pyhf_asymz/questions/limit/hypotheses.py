@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,6 @@ from pyhf_asymz.errors import FitError
 from pyhf_asymz.questions.limit.asymptotics import (
     BAND,
     EDGES,
-    MEDIAN,
     expected_log_cls,
     observed_log_cls,
 )
@@ -45,6 +44,10 @@ class Curve:
     @property
     def profiles(self) -> list[Profile]:
         return [self.observations, self.asimov] if self.observations else [self.asimov]
+
+    @property
+    def mu_hat(self) -> float:
+        return self.profiles[0].mu_hat
 
     @property
     def name(self) -> str:
@@ -104,44 +107,34 @@ class Hypotheses:
         Afterwards the fits at these and at the `tested` μ have all had the search.
         """
         scale = rough_limit(self.model, self.truth)
+        # Where the background is known, each σ of the band is about a factor of 1.4.
+        guesses = [curve.mu_hat + scale * 1.4**curve.sigmas for curve in self.curves]
+        at_tested = [(curve, tested) for curve in self.curves]
+        follow([*zip(self.curves, guesses, strict=True), *at_tested])
         for _ in range(_MOST_SEARCHES):
-            # Where the background is known, each σ of the band is about a factor of 1.4.
-            guesses = [scale * 1.4**sigmas for sigmas in BAND]
-            limits = _crossings(self.band, guesses, level, REACH * scale)
-            if self.observed and self.observed.observations:
-                mu_hat = self.observed.observations.mu_hat
-                guess = mu_hat + (limits[MEDIAN] or scale)
-                limits += _crossings([self.observed], [guess], level, mu_hat + REACH * scale)
-            follow((curve, tested) for curve in self.curves)
-            if not any(profile.search(mu) for profile, mu in self.reported(limits, tested)):
+            limits = _crossings(self.curves, level, REACH * scale)
+            reported = _by_profile([*zip(self.curves, limits, strict=True), *at_tested])
+            if not any(profile.search(strengths) for profile, strengths in reported.items()):
                 return limits
         raise FitError(
             "the limits did not settle, because each search found a lower minimum than the last. "
             "Check the largest systematics."
         )
 
-    def reported(
-        self, limits: Sequence[float | None], tested: float
-    ) -> list[tuple[Profile, float]]:
-        """The fits that the numbers rest on. The highest μ is first, as it has the most minima."""
-        fits = {
-            (profile, mu): None
-            for curve, limit in zip(self.curves, limits, strict=True)
-            for profile in curve.profiles
-            for mu in (limit, tested)
-            if mu is not None
-        }
-        return sorted(fits, key=lambda fit: -fit[1])
-
 
 def follow(wanted: Iterable[tuple[Curve, float]]) -> None:
     """Make the fits that these curves need at these μ, in one batch for each data set."""
+    for profile, strengths in _by_profile(wanted).items():
+        profile.follow(strengths)
+
+
+def _by_profile(wanted: Iterable[tuple[Curve, float | None]]) -> dict[Profile, list[float]]:
     strengths: dict[Profile, list[float]] = {}
     for curve, mu in wanted:
-        for profile in curve.profiles:
-            strengths.setdefault(profile, []).append(mu)
-    for profile, values in strengths.items():
-        profile.follow(values)
+        if mu is not None:
+            for profile in curve.profiles:
+                strengths.setdefault(profile, []).append(mu)
+    return strengths
 
 
 def rough_limit(model: Model, truth: Array) -> float:
@@ -151,15 +144,15 @@ def rough_limit(model: Model, truth: Array) -> float:
     return 2 / math.sqrt(information) if information else 1.0
 
 
-def _crossings(
-    curves: list[Curve], guesses: list[float], level: float, highest: float
-) -> list[float | None]:
+def _crossings(curves: list[Curve], level: float, reach: float) -> list[float | None]:
+    """Each curve needs one μ above 0 that has been followed to."""
+    highest = reach + max(curve.mu_hat for curve in curves)
     for steps in range(_MOST_STEPS):
-        follow(zip(curves, guesses, strict=True))
-        last = guesses
-        guesses = [min(next_strength(curve.known(), level, steps), highest) for curve in curves]
-        if guesses == last:
+        known = [curve.known() for curve in curves]
+        guesses = [min(next_strength(each, level, steps), highest) for each in known]
+        if all(mu in each for mu, each in zip(guesses, known, strict=True)):
             return [mu if mu < highest else None for mu in guesses]
+        follow(zip(curves, guesses, strict=True))
     raise FitError(f"CLs does not cross {level:g} near μ = {max(guesses):.4g}. Check the signal.")
 
 

@@ -17,7 +17,8 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.dispatch import minimise
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.likelihood.core import Data
-from pyhf_asymz.minimiser.fit import FULL
+from pyhf_asymz.minimiser.fit import FULL, Fits
+from pyhf_asymz.minimiser.state import Goal
 from pyhf_asymz.questions.significance.fitting import Task, strength_between
 from pyhf_asymz.search.landscape import Minima
 from pyhf_asymz.translator.model import Model
@@ -26,7 +27,6 @@ from pyhf_asymz.translator.model import Model
 _ON_THE_WAY = FULL._replace(precision=1e-10, verify=False)
 # Relative: a smaller gain is no other minimum.
 _NOISE = 1e-7
-_HINTS = 3
 
 
 class Minimum(NamedTuple):
@@ -82,43 +82,50 @@ class Profile:
 
     def improve(self, strengths: list[float], starts: list[Array]) -> None:
         """One fit at each μ from its start, which is kept if it is the lowest there."""
-        if not strengths:
-            return
-        likelihood, constraints = self.task.likelihood, self.task.likelihood.constraints
-        lower = np.tile(constraints.lower, (len(strengths), 1))
-        upper = np.tile(constraints.upper, (len(strengths), 1))
-        lower[:, likelihood.poi] = upper[:, likelihood.poi] = strengths
-        points = np.clip(starts, lower, upper)
-        fits = minimise(likelihood, self.task.data, points, (lower, upper), _ON_THE_WAY)
+        fits = self._fits(strengths, starts, _ON_THE_WAY)
         for mu, x, value, converged in zip(strengths, *fits, strict=True):
             if converged and (mu not in self.minima or value < self.minima[mu].value):
                 self.minima[mu] = Minimum(x, value)
 
-    def search(self, mu: float) -> bool:
-        """Search at a μ that has been followed to, and tell whether that changed the profile."""
-        before = self.minima[mu]
-        if mu <= self.mu_hat or mu in self.searches or before.value == math.inf:
-            return False
-        hints = self.searches[_nearest(self.searches, mu)].x[:_HINTS] if self.searches else ()
-        self.searches[mu] = found = self._solve(mu, [before.x, *hints], self.task.search)
-        if found.value[0] > before.value - _NOISE * (1 + abs(before.value)):
-            return False
-        self.minima[mu] = Minimum(found.x[0], found.value[0])
-        others = [other for other in self.minima if other != mu]
-        self.improve(others, [found.x[0]] * len(others))
-        lowest = min(self.minima.values(), key=lambda minimum: minimum.value)
+    def search(self, strengths: Iterable[float]) -> bool:
+        """Search at each of these known μ, until one changes the profile. Tell if one did."""
+        # The highest μ comes first, since it strains the fit most and so has the most minima.
+        new = sorted(set(strengths) - self.searches.keys(), reverse=True)
+        new = [mu for mu in new if mu > self.mu_hat and self.minima[mu].value < math.inf]
+        # Each search opens with two fits, and those of all make one batch.
+        starts = [start for mu in new for start in (self.nominal, self.minima[mu].x)]
+        opening = self._fits(np.repeat(new, 2).tolist(), starts, FULL)
+        for at, mu in enumerate(new):
+            fits, before = opening.at(slice(2 * at, 2 * at + 2)), self.minima[mu]
+            self.searches[mu] = found = self._solve(mu, before.x, self.task.search, fits)
+            if found.value[0] < before.value - _NOISE * (1 + abs(before.value)):
+                self._adopt(mu, Minimum(found.x[0], found.value[0]))
+                return True
+        return False
+
+    def _adopt(self, mu: float, minimum: Minimum) -> None:
+        self.minima[mu] = minimum
+        self.improve(list(self.minima), [minimum.x] * len(self.minima))
+        lowest = min(self.minima.values(), key=lambda each: each.value)
         if lowest.value < self.lowest - _NOISE:
             self.free = self.task.solve(lowest.x[None])
-        return True
 
-    def _solve(self, mu: float, hints: list[Array], search: str) -> Minima:
+    def _fits(self, strengths: list[float], starts: list[Array], goal: Goal) -> Fits:
+        likelihood, constraints = self.task.likelihood, self.task.likelihood.constraints
+        lower = np.tile(constraints.lower, (len(strengths), 1))
+        upper = np.tile(constraints.upper, (len(strengths), 1))
+        lower[:, likelihood.poi] = upper[:, likelihood.poi] = strengths
+        points = np.clip(np.reshape(starts, lower.shape), lower, upper)
+        return minimise(likelihood, self.task.data, points, (lower, upper), goal)
+
+    def _solve(self, mu: float, hint: Array, search: str, fits: Fits | None = None) -> Minima:
         bounds = strength_between(self.task.model, mu, mu)
         task = self.task._replace(name=self.name(mu), search=search, bounds=bounds)
-        return task.solve(np.clip([self.nominal, *hints], *bounds))
+        return task.solve(np.clip([self.nominal, hint], *bounds), fits)
 
     def _rescued(self, mu: float, start: Array) -> Minimum:
         try:
-            found = self._solve(mu, [start], "off")
+            found = self._solve(mu, start, "off")
         except InputError:
             # A negative signal has emptied a bin that has events.
             return Minimum(start, math.inf)
