@@ -207,10 +207,10 @@ def test_the_floors_follow_the_option():
 @pytest.mark.parametrize(
     ("b", "seen"), [(0.1, 0), (1, 1), (2, 2), (6, 1), (5, 5), (6, 4), (30, 30)]
 )
-def test_the_warning_comes_where_exact_sums_give_a_tenth_more(b, seen):
+def test_the_warning_comes_where_the_limit_is_well_below_that_of_exact_sums(b, seen):
     found = az.limit(counting(1, b, observed={"SR": seen}), observed=True)
     exact = brentq(lambda s: poisson.cdf(seen, s + b) / poisson.cdf(seen, b) - 0.05, 0, 99)
-    assert ("low-count" in codes(found)) == (found.observed.mu_up < 0.9 * exact)
+    assert ("low-count" in codes(found)) == (found.observed.mu_up < 0.89 * exact)
 
 
 @pytest.mark.parametrize("cl", [95, 1, 0.05, "0.95", float("nan"), None])

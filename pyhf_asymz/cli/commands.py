@@ -11,6 +11,7 @@ import click
 
 import pyhf_asymz as az
 from pyhf_asymz import acceleration
+from pyhf_asymz.cli.compilation import compile_kernels
 from pyhf_asymz.cli.options import (
     cl_option,
     model_options,
@@ -204,21 +205,37 @@ def project(scale: tuple[float, ...], **options: Any) -> None:
     metavar="X",
     help="Of a merged bin's background, relative. Default: 0.2.",
 )
+@click.option(
+    "--axis",
+    multiple=True,
+    metavar="[CHANNEL=]EDGES",
+    help="The fine edges in their own units, as 0,50,200, or their range; repeatable.",
+)
 @click.option("--output-workspace", metavar="FILE", help="Write the merged workspace to FILE.")
 @plot_option
 @output_options
-def rebin(channel: tuple[str, ...], output_workspace: str | None, **options: Any) -> None:
+def rebin(
+    channel: tuple[str, ...], axis: tuple[str, ...], output_workspace: str | None, **options: Any
+) -> None:
     """Merge neighbouring bins for the highest Z0."""
     if output_workspace is not None:
         keys = ("source", "patchset", "correlations", "output_file", "plot")
         _require_own_file(output_workspace, [*map(options.get, keys), *options["patches"]])
     output = Output(options)
-    result = az.rebin(channels=channel or None, **options)
+    parts = (entry.rpartition("=") for entry in axis)
+    edges = {name or "*": numbers.split(",") for name, _, numbers in parts}
+    result = az.rebin(channels=channel or None, axis=edges, **options)
     try:
         if output_workspace is not None:
             write_atomically(output_workspace, f"{json.dumps(result.workspace)}\n".encode())
     finally:
         output.deliver(result)
+
+
+@cli.command("compile")
+def compile_now() -> None:
+    """Compile the kernels of the extra `fast` now, which speeds up long jobs."""
+    compile_kernels()
 
 
 def _require_own_file(path: str, others: list[str | None]) -> None:

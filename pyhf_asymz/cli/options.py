@@ -50,7 +50,7 @@ model_options = _all_of(
     _model_word("asimov", "Where the nuisance parameters come from."),
     click.option("--observed", is_flag=True, help="Also give the observed result."),
     click.option(
-        "--blind", multiple=True, metavar="PATTERN", help="Never read these channels' observations."
+        "--blind", multiple=True, metavar="PATTERN[:BIN]", help="Never read these observations."
     ),
     _model_word("response", "How normsys and histosys interpolate."),
     click.option("--kappa", type=float, metavar="K", help="Smooth responses' sharpness (10)."),

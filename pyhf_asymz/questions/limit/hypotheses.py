@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import FitError
 from pyhf_asymz.questions.limit.asymptotics import (
@@ -30,6 +31,8 @@ from pyhf_asymz.translator.model import Model
 REACH = 1e6
 """No limit is sought beyond this many times the one that known backgrounds would give."""
 
+# At μ = 0, the free one, at the tested μ and at the limit.
+_SEARCHES_OF_OBSERVATIONS = 4
 _MOST_STEPS, _MOST_SEARCHES = 100, 30
 
 
@@ -83,7 +86,9 @@ class Hypotheses:
         model, search = _unbounded(with_likelihood(model, settings)), settings.search
         truth, null, observed = model.at_strength(0), None, None
         if settings.observed:
+            advance = acceleration.pacer(_SEARCHES_OF_OBSERVATIONS)
             null, free = fit_discovery(model, rough_limit(model, truth), search)
+            advance(2)
             task = free.task._replace(name="the fit to the observations")
             observations = Profile(task, free.minima, model.whole.gather(truth))
             observed = Curve(Profile.of_asimov(model, null.values, search), 0, observations)

@@ -20,7 +20,7 @@ from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
 
 FEW_EVENTS = 3.0
-"""With fewer in the decisive bins, exact sums give a limit that is over 10 % higher."""
+"""With less background in the decisive bins, a limit is over 11 % below that of exact sums."""
 
 
 def limit_notices(
@@ -108,15 +108,13 @@ def _low_count(fits: Hypotheses, limit: float) -> list[Notice]:
     model = fits.model
     signal, background = model.signal_and_background(model.at_strength(limit, fits.truth))
     bins = decisive_bins(signal, background)
-    events, kind = round(background[bins].sum(), 6), "background"
-    if fits.observed and events >= FEW_EVENTS:
-        events, kind = model.workspace.observations[bins].sum(), "observed"
+    events = round(background[bins].sum(), 6)
     if not bins.size or events >= FEW_EVENTS:
         return []
     places = listing(map(model.workspace.channels.bin_label, bins.tolist()), 3)
     message = (
-        f"Half of the sensitivity rests on {events:.3g} {kind} events. They are in {places}. "
+        f"Half of the sensitivity rests on {events:.3g} background events. They are in {places}. "
         f"Below {FEW_EVENTS:g} the asymptotic CLs is too small, and a limit can be too strong by "
-        "10 to 40 %. Confirm it with pyhf's toys, which `az.Optimizer` speeds up."
+        "up to 36 %. Confirm it with pyhf's toys, which `az.Optimizer` speeds up."
     )
     return [Notice("low-count", message)]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.dispatch import minimise
 from pyhf_asymz.errors import InputError
@@ -95,9 +96,11 @@ class Profile:
         # Each search opens with two fits, and those of all make one batch.
         starts = [start for mu in new for start in (self.nominal, self.minima[mu].x)]
         opening = self._fits(np.repeat(new, 2).tolist(), starts, FULL)
+        advance = acceleration.pacer(len(new))
         for at, mu in enumerate(new):
             fits, before = opening.at(slice(2 * at, 2 * at + 2)), self.minima[mu]
             self.searches[mu] = found = self._solve(mu, before.x, self.task.search, fits)
+            advance(1)
             if found.value[0] < before.value - _NOISE * (1 + abs(before.value)):
                 self._adopt(mu, Minimum(found.x[0], found.value[0]))
                 return True

@@ -129,10 +129,11 @@ def _level_of_limits(limit: Any, cl: Any) -> float | None:
     return confidence_level(cl) if limit else None
 
 
-def _rank(point: ScanPoint) -> tuple[float, float]:
-    """The best candidate is first, and one that failed is last."""
+def _rank(point: ScanPoint) -> tuple[bool, bool, float, float]:
+    """A cut that leaves too little background for `rebin`'s limits must not win by that."""
+    too_tight = any(notice.code == "limit-not-met" for notice in point.warnings)
     limit = point.limit.mu_expected[MEDIAN] if point.limit else None
-    return limit or math.inf, math.inf if point.z0 is None else -point.z0
+    return point.z0 is None, too_tight, limit or math.inf, -(point.z0 or 0)
 
 
 def _evaluate_all(

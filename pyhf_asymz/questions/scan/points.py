@@ -21,6 +21,7 @@ from pyhf_asymz.workspace.checked import RawWorkspace, apply_patches, check_back
 from pyhf_asymz.workspace.from_model import is_model
 from pyhf_asymz.workspace.patches import read_patch
 from pyhf_asymz.workspace.patchset import SignalPoint, digest
+from pyhf_asymz.workspace.raw import Reusable
 from pyhf_asymz.workspace.reader import load
 from pyhf_asymz.workspace.signal_grid import signal_grid, with_empty_signal
 
@@ -118,7 +119,7 @@ def are_candidates(source: Any) -> bool:
 def _may_be_workspace(value: Any) -> bool:
     if isinstance(value, Mapping):
         return "channels" in value
-    return is_path(value) or is_model(value) or isinstance(value, Translated)
+    return is_path(value) or is_model(value) or isinstance(value, Translated | Reusable)
 
 
 def grid_work(source: Any, signals: Any, settings: Settings, cl: float | None) -> Work:
