@@ -28,9 +28,27 @@ _MANY, _MANY_WITH_CORNERS, _TINY = 300, 2000, 100
 
 
 def _kernels_for(likelihood: Likelihood) -> Any:
-    """The compiled kernels, or None. They do not cover correlated constraints."""
+    """The compiled kernels, or None."""
+    return acceleration.kernels() if _is_covered(likelihood) else None
+
+
+def _is_covered(likelihood: Likelihood) -> bool:
+    """The kernels know no correlated constraints."""
     few = likelihood.layout.n_shared <= _MOST_SHARED_PARAMETERS
-    return acceleration.kernels() if few and likelihood.constraints.precision is None else None
+    return few and likelihood.constraints.precision is None
+
+
+def _suits_numpy(likelihood: Likelihood, fits: int) -> bool:
+    many = fits >= (_MANY_WITH_CORNERS if likelihood.floors.size else _MANY)
+    return many and likelihood.layout.footprint < _TINY and not acceleration.is_forced()
+
+
+def seconds_for(likelihood: Likelihood, fits: int) -> float:
+    """About what so many fits take on NumPy, or 0 if the kernels would not make them."""
+    if not fits or not _is_covered(likelihood) or _suits_numpy(likelihood, fits):
+        return 0.0
+    layout = likelihood.layout
+    return acceleration.estimated_seconds(fits, layout.footprint + layout.n_shared**2 // 2)
 
 
 def accelerated(
@@ -75,10 +93,9 @@ def minimise(
 
 
 def _descend(likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal) -> Ends:
-    count, elements = len(starts), likelihood.layout.footprint
-    many = count >= (_MANY_WITH_CORNERS if likelihood.floors.size else _MANY)
-    suits_numpy = many and elements < _TINY and not acceleration.is_forced()
-    if not suits_numpy and (kernels := _kernels_for(likelihood)):
+    seconds = seconds_for(likelihood, len(starts))
+    acceleration.announce(seconds)
+    if seconds and (kernels := acceleration.kernels()):
         return Ends(*kernels.descend(likelihood, problem, starts, goal, acceleration.threads()))
-    acceleration.count_work(acceleration.estimated_seconds(count, elements))
+    acceleration.count_work(seconds)
     return descend_in_chunks(likelihood, problem, starts, goal)

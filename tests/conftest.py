@@ -8,6 +8,7 @@ import pytest
 from builders import ROOT
 from hypothesis import HealthCheck, settings
 
+from pyhf_asymz import acceleration
 from pyhf_asymz.cli.main import main
 
 # Left to itself, a process would change kernels in the middle of some test.
@@ -42,6 +43,7 @@ def fast(monkeypatch):
     """Run on the compiled kernels."""
     pytest.importorskip("numba")
     monkeypatch.setenv("PYHF_ASYMZ_KERNELS", "numba")
+    assert acceleration.kernels(), "`pyhf-asymz compile` says why"
 
 
 @pytest.fixture(params=["numpy", "numba"])

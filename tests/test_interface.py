@@ -16,7 +16,7 @@ from pyhf_asymz.cli.commands import cli
 from pyhf_asymz.settings import CHOICES, DEFAULTS
 from pyhf_asymz.spelling import option, spelled_for
 
-COMMANDS = [name for name in cli.commands if name != "merge"]
+COMMANDS = [name for name in cli.commands if name not in ("merge", "compile")]
 WITH_MODEL_OPTIONS = [*COMMANDS, "to_pyhf"]
 ONLY_IN_PYTHON = {"source", "signals", "data", "executor", "progress"}
 OF_THE_OUTPUT = {"--json", "--format", "--output-file", "--output-workspace"}

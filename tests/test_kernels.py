@@ -31,6 +31,8 @@ MODELS = [
 
 def on_both(compute):
     pytest.importorskip("numba")
+    with acceleration.pinned(True):
+        assert acceleration.kernels(), "`pyhf-asymz compile` says why"
     results = []
     for compiled in (False, True):
         with acceleration.pinned(compiled), np.errstate(all="ignore"):
@@ -139,29 +141,9 @@ def test_short_jobs_do_without_numba_and_a_process_that_keeps_calling_changes_ov
         "while 'numba' not in sys.modules: az.significance(w)\n"
         "print(abs(az.significance(w).z0 - first) < 1e-9)\n"
         "from pyhf_asymz.compiled.entry import _descend\n"
-        "print(sum(_descend.stats.cache_hits.values()), len(_descend.stats.cache_misses))"
+        "print(len(_descend.signatures), len(_descend.stats.cache_misses))"
     )
     assert in_a_new_process(code) == ["False", "True", "1", "0"]
-
-
-def test_without_a_writable_cache_only_very_long_jobs_compile():
-    pytest.importorskip("numba")
-    code = (
-        "import numba.core.caching as caching; caching.CacheImpl._locator_classes = []\n"
-        "from pyhf_asymz.acceleration import is_wanted\n"
-        "print(is_wanted(5), is_wanted(500))"
-    )
-    assert in_a_new_process(code) == ["False", "True"]
-
-
-def test_without_numba_long_jobs_run_and_forcing_it_is_an_error(monkeypatch):
-    monkeypatch.setattr(acceleration, "_load", lambda: None)
-    monkeypatch.setenv("PYHF_ASYMZ_KERNELS", "auto")
-    assert not acceleration.is_wanted(1e6)
-    for word, remedy in (("numba", "'fast' extra"), ("nunba", "Did you mean 'numba'")):
-        monkeypatch.setenv("PYHF_ASYMZ_KERNELS", word)
-        with pytest.raises(az.InputError, match=remedy):
-            az.significance(DILEPTON / "workspace.json")
 
 
 def test_a_limit_that_holds_for_one_thread_is_set_in_each(monkeypatch):

@@ -87,12 +87,15 @@ class Translation:
         return replace(defaults, weight=weight, centre=centre, fixed=np.zeros(len(weight), bool))
 
     @cached_property
-    def is_compiled(self) -> bool:
+    def is_compiled(self) -> bool | None:
         """One choice of kernels for all fits, since the twins differ in their last digits.
 
         pyhf counts a toy whose q equals the observed one, and would lose those that came after a
         change. It does not say how many fits will follow, so the choice is made for one limit.
+        With a Gaussian constraint no toy ties, and None leaves the choice to the work done.
         """
+        if self.model.whole.constraints.weight.any():
+            return None
         search = acceleration.estimated_seconds(_RESTARTS, self.model.whole.layout.footprint)
         guess = min(_FITS_IN_A_LIMIT * search, _LONGEST_GUESS)
         return acceleration.kernels() is not None or acceleration.is_wanted(guess)

@@ -13,7 +13,11 @@ from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.questions.limit.asymptotics import MEDIAN
 from pyhf_asymz.questions.limit.hypotheses import Curve, Hypotheses
 from pyhf_asymz.questions.limit.profile import Profile
-from pyhf_asymz.questions.significance.diagnostics import _factors_at_zero, _negative, _on_bounds
+from pyhf_asymz.questions.significance.diagnostics import (
+    factors_at_zero,
+    negative_notices,
+    on_bounds,
+)
 from pyhf_asymz.questions.significance.likelihoods import MATTERS
 from pyhf_asymz.questions.significance.null_fit import Asimov, NullFit
 from pyhf_asymz.settings import Settings
@@ -40,7 +44,7 @@ def limit_notices(
 
     notices = _no_limit(fits, limits)
     if settings.asimov == "prefit":
-        notices += _factors_at_zero(NullFit(model, Asimov.of(model, fits.truth), []))
+        notices += factors_at_zero(NullFit(model, Asimov.of(model, fits.truth), []))
     points = [(fits.null.values, fits.null.name)] if fits.null else []
     for curve, mu in quoted.items():
         profile = curve.profiles[0]
@@ -49,7 +53,7 @@ def limit_notices(
         points.append((values, profile.name(mu)))
         notices += _several_minima(profile, mu)
     for values, name in points:
-        notices += _on_bounds(model, values, name) + _negative(model, values, name, settings)
+        notices += on_bounds(model, values, name) + negative_notices(model, values, name, settings)
     if (median := limits[MEDIAN]) is not None:
         notices += _low_count(fits, median)
     first = {notice.code: notice for notice in reversed(notices)}

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pyhf_asymz import acceleration
 from pyhf_asymz.errors import AsymzError, InputError, MissingPoi, Notice, UnmatchedOption
+from pyhf_asymz.jobs.cores import allowed_cores
 from pyhf_asymz.jobs.identity import run_identity
 from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.questions.limit.compute import exclude
@@ -162,7 +163,7 @@ def _is_long(workspaces: list[RawWorkspace], cl: float | None) -> bool:
     channels = (channel for each in workspaces for channel in each.document["channels"])
     modifiers = sum(len(sample["modifiers"]) for each in channels for sample in each["samples"])
     seconds = _SECONDS_PER_POINT * len(workspaces) + _SECONDS_PER_MODIFIER * modifiers
-    return acceleration.is_wanted(seconds * (_COST_OF_LIMITS if cl else 1))
+    return acceleration.is_wanted(seconds * (_COST_OF_LIMITS if cl else 1), allowed_cores())
 
 
 def _opened(source: Any, settings: Settings) -> RawWorkspace:

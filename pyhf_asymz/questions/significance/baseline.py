@@ -9,6 +9,7 @@ from typing import Any
 
 from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.dispatch import seconds_for
 from pyhf_asymz.errors import AsymzError, InputError, Notice, inside
 from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.questions.significance import likelihoods, unfloored
@@ -28,10 +29,6 @@ from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.build import model_notices, model_of, settings_used
 from pyhf_asymz.translator.model import Model
-from pyhf_asymz.translator.parts import Part
-
-# A guess at the fits in one search, before any has been made.
-_RESTARTS = 20
 
 
 @dataclass(frozen=True)
@@ -115,14 +112,6 @@ class Baseline:
         return Observed(**fields, mu_hat=fits.mu_hat, z_signed=fits.z_signed)
 
 
-def _announce(times: int, work: list[tuple[Part, int]]) -> None:
-    """Count so many fits of each of these parts, so many times over."""
-    for part, fits in work:
-        if fits and part.members.size and not part.likelihood.linear:
-            seconds = acceleration.estimated_seconds(fits, part.likelihood.layout.footprint)
-            acceleration.count_work(times * seconds)
-
-
 @contextmanager
 def baseline(source: Any, settings: Settings, refits: int = 0) -> Iterator[Baseline]:
     """Fit a `Model` or any other source. Errors inside the block name the workspace too.
@@ -131,14 +120,13 @@ def baseline(source: Any, settings: Settings, refits: int = 0) -> Iterator[Basel
     """
     model = source if isinstance(source, Model) else model_of(source, settings)
     with inside(model.workspace.source.label), one_thread():
-        if refits:
-            _announce(refits, [(part, _RESTARTS) for part in model.signal_parts])
         expected = likelihoods.expected(model, settings)
         if refits:
-            searches = expected.fit.searches
-            _announce(
-                refits, [(fit.part, sum(map(len, found.restarts))) for fit, found in searches]
+            seconds = sum(
+                seconds_for(fit.part.likelihood, sum(map(len, found.restarts)))
+                for fit, found in expected.fit.searches
             )
+            acceleration.announce(refits * seconds)
         floors = unfloored.of_expected(expected, settings)
         notices = model_notices(model, settings) + expected_notices(expected, floors, settings)
         observed = observed_floors = None

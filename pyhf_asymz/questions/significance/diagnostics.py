@@ -36,15 +36,15 @@ def expected_notices(
     if true_point:
         notices += _on_observations(true_point, settings)
     if settings.asimov == "prefit":
-        notices += _factors_at_zero(fit)
+        notices += factors_at_zero(fit)
     if not fit.signal.any():
         message = (
             "No bin expects any signal, so Z0 is 0. Check the POI and the patch, and any "
             f"{option('mu')}, {option('mask')} or {option('clip_bin')}."
         )
         return notices + [Notice("no-signal", message)] * (not fit.q0)
-    notices += _absorbed(fit) + _several_minima(fit) + _on_bounds(fit.model, fit.values, what)
-    notices += _negative(fit.model, fit.values, what, settings)
+    notices += _absorbed(fit) + _several_minima(fit) + on_bounds(fit.model, fit.values, what)
+    notices += negative_notices(fit.model, fit.values, what, settings)
     notices += clip_notices(fit.model, fit.values, fit.signal + fit.background, "Z0", fit.z0)
     return notices + _low_count(fit) + mc_statistics_notices(fit)
 
@@ -65,17 +65,17 @@ def _on_observations(fit: ObservedFit, settings: Settings, free: bool = False) -
     model = fit.model
     # A deficit leaves the POI at its lower bound, which is no fault.
     at_limit = free and fit.values[model.poi] >= model.parameters.upper[model.poi]
-    notices = _on_bounds(model, fit.values, fit.name, at_limit)
-    return notices + _negative(model, fit.values, fit.name, settings)
+    notices = on_bounds(model, fit.values, fit.name, at_limit)
+    return notices + negative_notices(model, fit.values, fit.name, settings)
 
 
-def _negative(model: Model, values: Array, what: str, settings: Settings) -> list[Notice]:
+def negative_notices(model: Model, values: Array, what: str, settings: Settings) -> list[Notice]:
     if settings.negative_yields == "allow":
         return negative_yield_notices(model, values, what)
     return negative_factor_notices(model, values, what)
 
 
-def _factors_at_zero(fit: NullFit) -> list[Notice]:
+def factors_at_zero(fit: NullFit) -> list[Notice]:
     """Free factors whose init takes a background out of the pre-fit Asimov data."""
     model, parameters = fit.model, fit.model.parameters
     at_zero = parameters.of_kind("normfactor") & ~parameters.fixed & (fit.truth == 0)
@@ -115,7 +115,7 @@ def _absorbed(fit: NullFit) -> list[Notice]:
     return [Notice("signal-absorbed", message)]
 
 
-def _on_bounds(model: Model, values: Array, what: str, with_poi: bool = False) -> list[Notice]:
+def on_bounds(model: Model, values: Array, what: str, with_poi: bool = False) -> list[Notice]:
     parameters = model.parameters
     lower, upper = parameters.lower, parameters.upper
     on_bound = (values <= lower + 1e-12) | (values >= upper - 1e-12)

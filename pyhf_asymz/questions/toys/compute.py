@@ -9,7 +9,9 @@ from typing import Any, Literal
 import numpy as np
 
 from pyhf_asymz import acceleration
+from pyhf_asymz.dispatch import seconds_for
 from pyhf_asymz.errors import FitError, InputError, Notice, inside, listing
+from pyhf_asymz.jobs.cores import allowed_cores
 from pyhf_asymz.jobs.identity import resumed_settings, run_identity
 from pyhf_asymz.jobs.journal import Journal, checkpointed, differences
 from pyhf_asymz.jobs.parallel import Lost, Workers
@@ -111,12 +113,11 @@ def toys(
         model = model_of(source, settings)
         with inside(model.workspace.source.label):
             size = _batch_size(model, total, batch_size)
-            seconds = acceleration.estimated_seconds(
-                _FITS_PER_TOY * total, model.whole.layout.footprint
-            )
-        compiled = acceleration.is_wanted(seconds)
+            seconds = seconds_for(model.whole, _FITS_PER_TOY * total)
+        # Even for few toys, the pilot may prove long enough for the kernels.
         with (
-            acceleration.pinned(compiled),
+            acceleration.pinned(acceleration.is_wanted(seconds, allowed_cores()) or None),
+            acceleration.afresh(),
             acceleration.on_threads(runner.cores),
             baseline(model, settings) as base,
         ):
@@ -126,6 +127,7 @@ def toys(
             about["likelihood"] = "floored" if fit.model.is_floored else "pyhf"
             observed_z0 = base.observed.z0 if base.observed else None
             plan = plan_toys(fit, observed_z0, settings.search, null, sampling, total)
+            compiled = acceleration.kernels() is not None
     identity = run_identity(model.workspace.source, settings) | method
     identity |= {"seed": seed, "toys": total, "batch_size": size}
 
