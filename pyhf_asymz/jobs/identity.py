@@ -12,9 +12,8 @@ from pyhf_asymz.jobs.header import stored_version
 from pyhf_asymz.report.files import Path
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
-from pyhf_asymz.workspace.channels import names_matching
 from pyhf_asymz.workspace.checked import RawWorkspace
-from pyhf_asymz.workspace.observations import visible
+from pyhf_asymz.workspace.observations import visible, without_blinded
 from pyhf_asymz.workspace.patchset import digest
 
 
@@ -41,8 +40,7 @@ def _unblinded(observations: Any, source: RawWorkspace, settings: Settings) -> l
     # A scan's background may hold the observations of channels that only its patches add.
     entries = [*source.document["channels"], *visible(observations, ())]
     names = [str(entry.get("name")) for entry in entries if isinstance(entry, Mapping)]
-    hidden = {names[at] for pattern in settings.blind for at in names_matching(pattern, names)}
-    return visible(observations, hidden)
+    return without_blinded(observations, settings.blind, names)
 
 
 def resumed_settings(checkpoint: Path | None, settings: Settings) -> tuple[Settings, list[Notice]]:

@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from pyhf_asymz.errors import InputError, suggestion
 from pyhf_asymz.translator.build import Translated
+from pyhf_asymz.workspace.raw import inherited_options
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -20,7 +21,7 @@ Answer = TypeVar("Answer")
 _EXPLANATIONS = """\
 Model options:
     source: A workspace: a path, a dict, a `pyhf.Workspace`, a `pyhf.Model`, or what
-        `translate` returns. Any option that takes a file also takes its contents.
+        `translate` or `rebin` returns. Any option that takes a file also takes its contents.
     patches: A JSON patch, or a list of them, applied after the patchset's.
     patchset: A HEPData patchset.
     patch_name: The patch to take from the patchset.
@@ -32,7 +33,7 @@ Model options:
         or a fit to the observations ("postfit").
     observed: Whether to give the observed significance too.
     data: For a `pyhf.Model`, pyhf's vector of main and auxiliary data.
-    blind: Names or patterns of channels whose observations are never read.
+    blind: Channels or bins whose observations are never read, spelled as for `mask`.
     response: How normsys and histosys interpolate; by default as the source does.
     kappa: How sharply a smooth response turns; by default 10.
     correlations: Correlations between systematics, in pyhfcorr's syntax.
@@ -50,7 +51,7 @@ class _UnknownKeyword(InputError, TypeError):
 
 
 def with_model_options(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """Explain the model options, and let a translated model supply those that are not given."""
+    """Explain the model options, and let a source that has its own supply those not given."""
     keywords = inspect.signature(function).parameters.keys()
 
     @wraps(function)
@@ -60,7 +61,7 @@ def with_model_options(function: Callable[Arguments, Answer]) -> Callable[Argume
         source = arguments[0] if arguments else given.get("source")
         if isinstance(source, Translated):
             given = vars(source._settings) | given
-        return function(*arguments, **given)
+        return function(*arguments, **inherited_options(source, given), **given)
 
     call.__doc__ = f"{inspect.cleandoc(function.__doc__ or '')}\n\n{_EXPLANATIONS}"
     return call

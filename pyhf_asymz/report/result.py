@@ -20,7 +20,6 @@ HOUSEKEEPING = {
     "duplicate-modifier",
     "nonstandard-patch",
     "patchset-version",
-    "stand-in-observations",
     "unused-option",
     "unused-setting",
 }

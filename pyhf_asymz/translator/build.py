@@ -19,6 +19,7 @@ from pyhf_asymz.workspace.checked import (
     checked_source,
     with_correlations,
 )
+from pyhf_asymz.workspace.observations import stand_in_notices
 from pyhf_asymz.workspace.parser import collector_paused
 
 # Options that choose the Asimov data or the effort, and leave the arrays as they are.
@@ -152,6 +153,11 @@ def model_notices(model: Model, settings: Settings) -> list[Notice]:
             "Z0 is that of a fit that can reach it."
         )
         notices.append(Notice("poi-bound", message))
+    if settings.observed or settings.asimov == "postfit":
+        workspace, background = model.workspace, model.rates(model.at_strength(0))
+        notices += stand_in_notices(
+            workspace.observations, background, model.kept, workspace.channels
+        )
     smooth = settings.response not in (None, "default", "classic", "heaviside")
     if settings.kappa is not None and not smooth:
         message = (

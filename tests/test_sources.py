@@ -1,0 +1,73 @@
+"""Results that serve as sources, and observations that are blinded or only stand in for data."""
+
+import pyhf
+import pytest
+from builders import counting, histosys, normfactor, normsys
+from pytest import approx
+
+import pyhf_asymz as az
+
+S, B = [0, 1, 2, 6], [400, 90, 6, 5]
+
+
+def codes(result):
+    return [notice.code for notice in result.warnings]
+
+
+def test_a_rebinning_brings_its_options_along():
+    fine = counting(S, B, normsys("n", 1.5, 0.7), normsys("m", 1.2, 0.9))
+    result = az.rebin(fine, max_bins=2, fix="n", mu=2)
+    assert az.significance(result).z0 == approx(result.z0)
+    assert az.scan({"only": result}).points[0].z0 == approx(result.z0)
+    assert az.significance(result, fix=(), mu=1).z0 == approx(az.significance(result.workspace).z0)
+    with pytest.raises(az.InputError, match="made with different mu="):
+        az.scan({"one": result, "other": az.rebin(fine, fix="n")})
+
+    shaped = pyhf.Workspace(counting(S, B, histosys("h", [400, 90, 9, 9], [400, 90, 6, 4])))
+    codes = {"histosys": {"interpcode": "code0"}, "normsys": {"interpcode": "code1"}}
+    result = az.rebin(shaped.model(modifier_settings=codes), max_bins=2)
+    assert az.significance(result).z0 == approx(result.z0)
+    assert az.significance(result.workspace).z0 != approx(result.z0)
+
+
+def test_a_cut_that_is_too_tight_is_ranked_last():
+    cuts = {"empty": [0, 0], "tight": [0.1, 0.1], "loose": [90, 9]}
+    ranking = az.scan({name: az.rebin(counting([3, 4], b)) for name, b in cuts.items()})
+    assert [point.name for point in ranking.points] == ["loose", "tight", "empty"]
+    assert ranking.points[1].z0 > ranking.points[0].z0 and "limit-not-met" in codes(ranking)
+
+
+def test_the_axis_on_the_command_line(run, run_json, save):
+    path = save(counting(S, B))
+    for axis in ("-100,100", "SR=-100,-50,0,50,100"):
+        result = run_json("rebin", path, "--max-bins", 2, "--axis", axis)
+        assert result["axis_edges"] == {"SR": [-100, 50, 100]}
+    assert "--axis for channel 'SR' must be" in run("rebin", path, "--axis", "0,x").err
+
+
+def test_observations_that_only_stand_in_are_pointed_out():
+    regions = {"control_regions": {"CR": {"background": 100}}, "observations": {"CR": 150}}
+    made = az.from_histograms(60, 100, floating="background", **regions)
+    for options in ({"asimov": "postfit"}, {"observed": True}):
+        result = az.significance(made, **options)
+        assert codes(result) == ["stand-in-observations"]
+        assert "blind='SR'" in result.warnings[0].message and "stand-in" in result.to_table()
+    blind = az.significance(made, asimov="postfit", blind="SR")
+    assert blind.z0 == approx(3.170, abs=1e-3) and not blind.warnings
+    assert not az.significance(made).warnings
+
+
+@pytest.mark.parametrize(
+    ("counts", "offer"), [([100, 20, 0], None), ([90, 20.5, 0], "blind='SR:1'")]
+)
+def test_a_count_may_equal_its_background_by_chance(counts, offer):
+    made = counting([1, 9, 0], [100, 20.5, 0], observed={"SR": counts})
+    messages = [each.message for each in az.significance(made, observed=True).warnings]
+    assert [offer in message for message in messages] == [True] * bool(offer)
+
+
+def test_a_blinded_bin_leaves_no_trace_in_a_checkpoint(tmp_path):
+    for count in (3, 30):
+        made = counting([0, 9], [100, 20], normfactor("k"), observed={"SR": [150, count]})
+        az.scan({"only": made}, asimov="postfit", blind="SR:1", checkpoint=tmp_path / str(count))
+    assert (tmp_path / "3").read_bytes() == (tmp_path / "30").read_bytes()
