@@ -117,10 +117,8 @@ def exclude(model: Model, settings: Settings, cl: float) -> Outcome:
 
 def _curves(fits: Hypotheses, numbers: Exclusion) -> Curves:
     """From μ = 0 to a little beyond the limits, and through them."""
-    limits = [mu for mu, _ in numbers.pairs()]
-    found = [mu for mu in limits if mu is not None]
-    margin = 1.15 if len(found) == len(limits) else 3.0
-    highest = margin * max(found, default=rough_limit(fits.model, fits.truth))
+    found = [mu for mu, _ in numbers.pairs() if mu is not None]
+    highest = 1.15 * max(found, default=5 * rough_limit(fits.model, fits.truth))
     # CLs bends most near 0, and has a kink at the best fit.
     grid = highest * np.linspace(0, 1, _PLOTTED_POINTS + 1) ** 1.5
     kink = min(numbers.observed.mu_hat, highest) if numbers.observed else 0.0

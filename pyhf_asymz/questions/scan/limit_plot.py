@@ -84,7 +84,7 @@ def _line(axes: Any, surface: tuple[Array, ...], name: str, colour: Any, style: 
 def _bands(axes: Any, x: Array, limits: Array) -> None:
     order, ink = np.argsort(x), palette().ink
     x, limits = x[order], limits[:, order]
-    top = _scale_of_limits(axes.set_yscale, axes.set_ylim, limits)
+    top = _scale_of_limits(axes, "y", limits)
     limits = np.minimum(limits, 10 * top)
     for observed in limits[len(BAND) :]:
         axes.plot(x, observed, "o-", color=ink, markersize=4, label="observed")
@@ -99,7 +99,7 @@ def _bands(axes: Any, x: Array, limits: Array) -> None:
 
 def _rows(axes: Any, names: Sequence[str], limits: Array) -> None:
     rows, ink = name_rows(axes, names), palette().ink
-    end = _scale_of_limits(axes.set_xscale, axes.set_xlim, limits)
+    end = _scale_of_limits(axes, "x", limits)
     limits = np.minimum(limits, 10 * end)
     for observed in limits[len(BAND) :]:
         axes.plot(observed, rows, "o", color=ink, markersize=4, label="observed")
@@ -110,10 +110,15 @@ def _rows(axes: Any, names: Sequence[str], limits: Array) -> None:
     mark_failed(axes, np.full(len(rows), end), rows, limits[0])
 
 
-def _scale_of_limits(set_scale: Any, set_range: Any, limits: Array) -> float:
+def _scale_of_limits(axes: Any, which: str, limits: Array) -> float:
     """A logarithmic axis that holds the finite ones, and its upper end. The others run off it."""
+    from matplotlib.ticker import LogLocator
+
     finite = limits[np.isfinite(limits)]
     low, high = min(finite.min(initial=1), 1) / 1.5, max(finite.max(initial=1), 1) * 1.5
-    set_scale("log")
-    set_range(low, high)
+    axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")
     return float(high)
