@@ -21,6 +21,7 @@ from builders import (
     signal,
     workspace,
 )
+from low_counts import low_count_workspace
 from optimizer import MINUIT
 from pytest import approx
 from references import twice_nll
@@ -193,6 +194,13 @@ def test_each_limit_rests_on_the_lowest_minimum():
         assert norm.cdf(sigmas - z(mu)) / norm.cdf(sigmas) == approx(0.05, rel=1e-4)
     assert az.limit(document, search="off").mu_expected[2] < 0.9 * found.mu_expected[2]
     assert "several-minima" in codes(found)
+
+
+def test_a_minimum_that_one_search_finds_serves_the_others():
+    """The one that takes away the +2σ limit shows only at lower μ, where it is not the lowest."""
+    document = low_count_workspace(7)
+    found = az.limit(document, asimov="postfit")
+    assert found.mu_expected[4] is None and found.mu_expected[3] > 0
 
 
 def test_the_floors_follow_the_option():

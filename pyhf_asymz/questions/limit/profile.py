@@ -1,8 +1,8 @@
 """q̃μ of one data set as a function of μ.
 
 A fit at a new μ starts from the nearest one that is known, and so follows one minimum. That is
-enough on the way to a limit. A μ that is reported also gets the search, and if that finds a lower
-minimum, every other μ is tried from there.
+enough on the way to a limit. A μ that is reported also gets the search, and the minima that this
+finds are tried at the other μ.
 """
 
 from __future__ import annotations
@@ -26,8 +26,8 @@ from pyhf_asymz.translator.model import Model
 
 # The search will tell a saddle from a minimum, so these fits are spared the exact Hessian.
 _ON_THE_WAY = FULL._replace(precision=1e-10, verify=False)
-# Relative: a smaller gain is no other minimum.
-_NOISE = 1e-7
+# Of the minima that a search finds, so many are tried at the other μ.
+_FOLLOWED = 3
 
 
 class Minimum(NamedTuple):
@@ -91,26 +91,32 @@ class Profile:
     def search(self, strengths: Iterable[float]) -> bool:
         """Search at each of these known μ, until one changes the profile. Tell if one did."""
         # The highest μ comes first, since it strains the fit most and so has the most minima.
-        new = sorted(set(strengths) - self.searches.keys(), reverse=True)
-        new = [mu for mu in new if mu > self.mu_hat and self.minima[mu].value < math.inf]
+        values = {mu: self.minima[mu].value for mu in sorted(strengths, reverse=True)}
+        values = {mu: v for mu, v in values.items() if mu > self.mu_hat and v < math.inf}
+        new = [mu for mu in values if mu not in self.searches]
         # Each search opens with two fits, and those of all make one batch.
         starts = [start for mu in new for start in (self.nominal, self.minima[mu].x)]
         opening = self._fits(np.repeat(new, 2).tolist(), starts, FULL)
         advance = acceleration.pacer(len(new))
         for at, mu in enumerate(new):
-            fits, before = opening.at(slice(2 * at, 2 * at + 2)), self.minima[mu]
-            self.searches[mu] = found = self._solve(mu, before.x, self.task.search, fits)
+            fits = opening.at(slice(2 * at, 2 * at + 2))
+            self.searches[mu] = found = self._solve(mu, self.minima[mu].x, self.task.search, fits)
             advance(1)
-            if found.value[0] < before.value - _NOISE * (1 + abs(before.value)):
-                self._adopt(mu, Minimum(found.x[0], found.value[0]))
-                return True
+            if _is_lower(found.value[0], values[mu]):
+                self.minima[mu] = Minimum(found.x[0], found.value[0])
+            # A minimum that is the second lowest here may be the lowest at another μ.
+            others = found.x[1:_FOLLOWED]
+            self.improve([*values] * len(others), list(others.repeat(len(values), 0)))
+            for other, value in values.items():
+                if _is_lower(self.minima[other].value, value):
+                    self._try_everywhere(self.minima[other].x)
+                    return True
         return False
 
-    def _adopt(self, mu: float, minimum: Minimum) -> None:
-        self.minima[mu] = minimum
-        self.improve(list(self.minima), [minimum.x] * len(self.minima))
-        lowest = min(self.minima.values(), key=lambda each: each.value)
-        if lowest.value < self.lowest - _NOISE:
+    def _try_everywhere(self, start: Array) -> None:
+        self.improve(list(self.minima), [start] * len(self.minima))
+        lowest = min(self.minima.values(), key=lambda minimum: minimum.value)
+        if _is_lower(lowest.value, self.lowest):
             self.free = self.task.solve(lowest.x[None])
 
     def _fits(self, strengths: list[float], starts: list[Array], goal: Goal) -> Fits:
@@ -142,6 +148,11 @@ class Profile:
     def name(self, mu: float) -> str:
         """Of a fit, for messages."""
         return f"{self.task.name} at μ = {mu:.4g}"
+
+
+def _is_lower(value: float, other: float) -> bool:
+    """By more than two fits to one minimum can differ."""
+    return value < other - 1e-7 * (1 + abs(other))
 
 
 def _nearest(strengths: Iterable[float], mu: float) -> float:
