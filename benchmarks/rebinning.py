@@ -62,6 +62,37 @@ def fine_workspace(seed, bins, shapes=3, size=0.15, shapefactor=False, backgroun
     }
 
 
+def varied_problem(seed):
+    """A workspace and options of `rebin`, drawn from kinds that are hard in different ways."""
+    rng = np.random.default_rng([1, seed])
+    bins, size = rng.choice([8, 14, 30, 60]), rng.choice([0.05, 0.15, 0.4, 0.7])
+    workspace = fine_workspace(seed, bins, rng.integers(1, 7), size, rng.random() < 0.15)
+    options = {"max_bins": rng.choice([2, 3, 4, 6, None])}
+    signal, _, diboson, *_ = workspace["channels"][0]["samples"]
+    signal["data"] = (rng.choice([1, 1, 4, 15]) * np.array(signal["data"])).tolist()
+    settings = workspace["measurements"][0]["config"]["parameters"]
+    if rng.random() < 0.2:
+        diboson["modifiers"][1]["data"] = {"hi": rng.uniform(2, 9), "lo": rng.uniform(0.1, 3)}
+    if rng.random() < 0.15:
+        settings.append({"name": "shape0", "bounds": [[-0.3, 0.3]]})
+    elif rng.random() < 0.15:
+        pair = {"name": "pair", "vars": ["shape0", "xs"], "corr": [[1, 0.9], [0.9, 1]]}
+        options["correlations"] = [pair]
+    if rng.random() < 0.1:
+        settings.append({"name": "staterror", "sigmas": rng.uniform(0.02, 0.4, bins).tolist()})
+    elif rng.random() < 0.25:
+        second = fine_workspace(seed + 1, 10, 2, size)
+        for each in second["channels"][0]["samples"][1:]:
+            each["modifiers"][0]["name"] += "2"
+        for key in ("channels", "observations"):
+            workspace[key].append(second[key][0] | {"name": "SR2"})
+    if rng.random() < 0.25:
+        options |= {"min_background": 0.5, "max_mc_error": 1}
+    if rng.random() < 0.1:
+        options["asimov"] = "postfit"
+    return workspace, options
+
+
 def merged_by_hand(item, edges, power=1):
     """Slow and obvious: each list of numbers as long as the fine axis is merged."""
     if isinstance(item, dict):

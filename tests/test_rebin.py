@@ -24,7 +24,6 @@ from rebinning import best_of_all, fine_workspace, meets_limits, merged_by_hand
 from references import DATA
 
 import pyhf_asymz as az
-from pyhf_asymz.questions.rebinning import refits
 
 FINE = DATA / "small/finely-binned.json"
 S, B = [0, 1, 2, 6], [400, 90, 6, 5]
@@ -84,16 +83,6 @@ def test_against_trying_every_binning(seed, kind, options):
     assert meets_limits(by_hand) and len(result.edges["SR"]) <= 4 and fine == untouched
     for merged in (by_hand, result.workspace):
         assert result.z0 == approx(az.significance(merged, **options).z0, rel=1e-6)
-
-
-@pytest.mark.parametrize("few", [0, 400])
-def test_where_the_estimate_fails_exact_fits_decide(few, monkeypatch):
-    fine = fine_workspace(10, 9, size=0.6)
-    fine["channels"][0]["samples"][0]["data"] = [0, 0, 0, 1, 3, 9, 30, 60, 80]
-    monkeypatch.setattr(refits, "_FEW", few)
-    monkeypatch.setattr(refits.Refits, "_fit_the_promising", lambda *_: None)
-    monkeypatch.setattr(refits, "_TRUSTED", -1)
-    assert az.rebin(fine, max_bins=3).z0 == approx(best_of_all(fine, 3))
 
 
 def test_fine_bins_with_no_background_or_a_negative_one():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,19 +34,6 @@ class Axis:
     channels: tuple[int, ...]
     size: int
     allowed: Array | None
-
-    def binnings(self, max_bins: int | None) -> Iterator[tuple[int, ...]]:
-        """Every allowed one."""
-        if self.allowed is None:
-            yield tuple(range(self.size + 1))
-            return
-        # The edges so far, after which the rest can always form one bin.
-        unfinished: list[tuple[int, ...]] = [(0,)]
-        while unfinished:
-            yield (*(edges := unfinished.pop()), self.size)
-            if len(edges) != max_bins:
-                cuts = np.flatnonzero(self.allowed[edges[-1]] & self.allowed[:, -1])
-                unfinished += [(*edges, cut) for cut in cuts.tolist()]
 
 
 class Contents(NamedTuple):

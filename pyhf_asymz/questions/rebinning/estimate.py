@@ -20,10 +20,8 @@ from pyhf_asymz.translator.model import Model
 
 # Far from where it touches, a tangent can go negative. This share of the count is its floor.
 _LOWEST_RATE = 1e-3
-_SHAPEFACTOR_STEPS, _NEWTON_STEPS, _HALVINGS = 6, 30, 12
+_SHAPEFACTOR_STEPS, _NEWTON_STEPS = 6, 30
 _CONVERGED = 1e-8
-# A large excess makes a bin's term concave, where Newton's method needs it convex.
-_LEAST_STIFFNESS = 0.05
 
 
 class Bins(NamedTuple):
@@ -64,7 +62,7 @@ class Estimate:
             row[: len(axis.channels)] = channels.bin_starts[list(axis.channels)]
 
         yields = terms.yields(anchor)
-        offset, slopes, self.anchor = tangent(model, truth, anchor, yields)
+        offset, slopes, self.anchor, self._penalty = tangent(model, truth, anchor, yields)
         self._counts = self._running(np.bincount(terms.cell_bin, terms.yields(truth)))
         self._offset, self.slopes = self._running(offset), self._running(slopes)
         self._mc = self._running(per_bin_modifiers(model, axes, yields, "staterror", "shapesys"))
@@ -93,14 +91,15 @@ class Estimate:
         return self._offset + self.slopes @ pulls
 
     def fit(self, binning: Binning, pulls: Array) -> Fit:
-        """Newton's method from these pulls, or from the anchor if that is lower."""
+        """Newton's method from these pulls, for as long as it gains.
+
+        The package's minimiser needs a model for each binning, which costs far more than this.
+        """
         ranges = [(axis, *pair) for axis, edges in enumerate(binning) for pair in pairwise(edges)]
         bins = self.bins(*np.array(ranges).T)
         merged, slopes = self.at(bins), bins.sums(self.slopes)
         flat, unit = slopes.reshape(bins.first.size, len(pulls)), np.eye(len(pulls))
-        # Pulls that suit another binning can take a rate of this one to its floor.
-        starts = ((merged.terms(start), start) for start in (pulls, self.anchor))
-        terms, pulls = min(starts, key=lambda start: start[0].q0.sum() + start[1] @ start[1])
+        terms = merged.terms(pulls)
         for _ in range(_NEWTON_STEPS):
             q0 = float(terms.q0.sum() + pulls @ pulls)
             curvature = unit + flat.T @ (terms.stiffness @ slopes).reshape(flat.shape)
@@ -108,15 +107,11 @@ class Estimate:
             step = np.linalg.solve(curvature, downhill)
             if downhill @ step <= _CONVERGED * q0:
                 break
-            for _ in range(_HALVINGS):
-                terms = merged.terms(trial := pulls + step)
-                if terms.q0.sum() + trial @ trial < q0:
-                    break
-                step /= 2
-            else:
+            terms = merged.terms(trial := pulls + step)
+            if not terms.q0.sum() + trial @ trial < q0:
                 break
             pulls = trial
-        return Fit(q0, pulls, curvature)
+        return Fit(q0 + self._penalty, pulls, curvature)
 
 
 class Merged(NamedTuple):
@@ -152,10 +147,9 @@ class Merged(NamedTuple):
         q0, excess = gaussian_constraint(counts - rates, rates, self.noise * rates**2)
         # The MC factor γ multiplies the rate, and with it any change of the rate.
         gamma = 1 + excess * self.noise * rates
-        known = counts / rates**2
-        stiffness = known - self.noise / (1 + counts * self.noise / gamma**2)
-        least = _LEAST_STIFFNESS * known / (1 + counts * self.noise)
-        return q0, gamma * excess, filled * np.maximum(stiffness, least)
+        stiffness = counts / rates**2 - self.noise / (1 + counts * self.noise / gamma**2)
+        # A large excess makes a bin's term concave, where Newton's method needs it convex.
+        return q0, gamma * excess, filled * np.maximum(stiffness, 0)
 
 
 def _relaxed(weight: Array, free: Array, constraint: Array) -> Array:

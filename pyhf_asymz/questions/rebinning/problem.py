@@ -47,7 +47,9 @@ class Problem:
         self, given: Model, settings: Settings, patterns: tuple[str, ...], limits: Limits
     ) -> None:
         self.limits, self.settings = limits, replace(settings, observed=False)
-        self._given, self._searched = given, dict[Binning, Significance]()
+        self._given = given
+        self._searched: dict[Binning, Significance] = {}
+        self._thorough: set[Binning] = set()
         self._chosen, channels = chosen_channels(given, patterns), given.workspace.channels
         emptied, self.notices = self._meet_limits(named=bool(patterns))
         self._chosen |= set(emptied)
@@ -123,6 +125,8 @@ class Problem:
         edges, blinded = self.edges(binning), self.fine.workspace.blinded
         blind = self._merger.selectors(blinded, edges) if blinded.any() else ()
         settings = replace(self.settings, mask=self._masks, blind=blind, data=None)
+        if binning in self._thorough:
+            settings = replace(settings, search="thorough")
         return build_model(self._merger.merged(edges), settings), settings
 
     def fit(self, binning: Binning, hints: Sequence[Array]) -> Minimum:
@@ -138,6 +142,13 @@ class Problem:
         if binning not in self._searched:
             self._searched[binning] = significance(Translated(*self.merged(binning)))
         return self._searched[binning]
+
+    def searched_thoroughly(self, binning: Binning) -> Significance:
+        """Unless the user chose a search. The binning's options then ask for this one too."""
+        if self.settings.search == "auto":
+            self._thorough.add(binning)
+            self._searched.pop(binning, None)
+        return self.searched(binning)
 
     def before(self) -> Significance | None:
         """Of the fine bins. None if some bin has a negative background, or signal over none."""

@@ -1,8 +1,8 @@
 """The binnings that look best to the estimate.
 
 With the pulls held, q0 is a sum over merged bins, and dynamic programming finds its best edges.
-That overrates edges which the pulls would then adapt to, so it alternates with fits. From the
-best binnings met on the way, edges are then moved one or two at a time, with the pulls free.
+That overrates edges which the pulls would then adapt to, so from there edges are moved one or
+two at a time, with the pulls free.
 """
 
 from __future__ import annotations
@@ -16,11 +16,13 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.questions.rebinning.axes import Binning
 from pyhf_asymz.questions.rebinning.estimate import Estimate, Fit
 
-_ALTERNATIONS, _CLIMBS = 10, 3
 # Every nearby place, since MC noise is from bin to bin, and some distant ones.
 _SHIFTS = [sign * far for far in (1, 2, 3, 4, 5, 7, 10, 14, 20, 30, 50, 100) for sign in (-1, 1)]
 _PAIR_SHIFTS = list(product((-2, -1, 1, 2), repeat=2))
-_SPLITS_OF_A_BIN, _RELOCATIONS, _RUNNERS_UP = 14, 5, 30
+# An edge may also leave its neighbours: one of the best merges, with one of the best splits.
+_MERGES, _SPLITS = 5, 25
+# These bound the work on a long axis: the cuts tried in one bin, and the moves remembered.
+_SPLITS_OF_A_BIN, _BEST_MOVES = 14, 30
 # A relative gain below this is rounding, and is worth neither a move nor another bin.
 _NO_GAIN = 1e-7
 
@@ -39,99 +41,78 @@ class Proposals:
 
     def explore(self) -> None:
         """Search from scratch."""
-        estimate, pulls = self.estimate, self.estimate.anchor
-        ranges = {
-            at: (places := np.nonzero(axis.allowed), estimate.at(estimate.bins(at, *places)))
-            for at, axis in enumerate(estimate.axes)
-            if axis.allowed is not None
-        }
+        estimate = self.estimate
         binning = [tuple(range(axis.size + 1)) for axis in estimate.axes]
-        fits: dict[Binning, Fit] = {}
-        for done in range(_ALTERNATIONS):
-            for at, (places, merged) in ranges.items():
-                table = np.full((estimate.axes[at].size + 1,) * 2, -np.inf)
-                table[places] = merged.terms(pulls).q0
+        for at, axis in enumerate(estimate.axes):
+            if axis.allowed is not None:
+                bins = estimate.bins(at, *np.nonzero(axis.allowed))
+                table = np.full(axis.allowed.shape, -np.inf)
+                table[axis.allowed] = estimate.at(bins).terms(estimate.anchor).q0
                 binning[at] = best_edges(table, self.max_bins)
-            if (found := tuple(binning)) not in fits:
-                fits[found] = estimate.fit(found, pulls)
-            # Jumping to each new fit would cycle; their mean settles.
-            pulls = pulls + (fits[found].pulls - pulls) / (1 + done / 2)
-        self.q0 |= {found: fit.q0 for found, fit in fits.items()}
-        for found in sorted(fits, key=lambda found: -fits[found].q0)[:_CLIMBS]:
-            self.climb(found, fits[found].pulls)
+        self.climb(tuple(binning))
 
-    def climb(self, binning: Binning, pulls: Array) -> None:
+    def climb(self, binning: Binning) -> None:
         """Make the best move on each axis in turn, until none gains."""
-        fit = self.estimate.fit(binning, pulls)
+        fit = self.estimate.fit(binning, self.estimate.anchor)
         self.q0[binning] = fit.q0
         while binning not in self._left:
             self._left.add(binning)
             for at in self._movable:
-                for gain, edges in self._moves(binning, at, fit, _RUNNERS_UP):
-                    if gain <= _NO_GAIN * fit.q0:
-                        break
-                    moved = _with(binning, at, edges)
-                    after = self.estimate.fit(moved, fit.pulls)
-                    self.q0[moved] = after.q0
-                    if after.q0 > (1 + _NO_GAIN) * fit.q0:
-                        binning, fit = moved, after
-                        break
+                gain, moved = self._best_move(binning, at, fit, _BEST_MOVES)
+                if gain <= _NO_GAIN * fit.q0:
+                    continue
+                after = self.estimate.fit(moved, fit.pulls)
+                self.q0[moved] = after.q0
+                if after.q0 > (1 + _NO_GAIN) * fit.q0:
+                    binning, fit = moved, after
 
-    def neighbours(self, binning: Binning) -> dict[Binning, float]:
-        """The estimates of the binnings that are one move away."""
+    def neighbours(self, binning: Binning, most: int) -> dict[Binning, float]:
+        """The estimates of the binnings that are one move away: so many on each axis."""
         fit = self.estimate.fit(binning, self.estimate.anchor)
         for at in self._movable:
-            self._moves(binning, at, fit, None)
+            self._best_move(binning, at, fit, most)
         return self.q0
 
-    def _moves(
-        self, binning: Binning, at: int, fit: Fit, most: int | None
-    ) -> list[tuple[float, tuple[int, ...]]]:
-        """The best changes to one axis with their gains, best first. They are noted in `q0`."""
+    def _best_move(self, binning: Binning, at: int, fit: Fit, most: int) -> tuple[float, Binning]:
+        """The best change to one axis, with its gain. The `most` best are noted in `q0`."""
         edges, allowed = binning[at], self.estimate.axes[at].allowed
         assert allowed is not None
         moves = np.array(list(_changes(edges)), int).reshape(-1, 2, 4)
         first, stop = moves[:, 1, :-1], moves[:, 1, 1:]
         moves = moves[(allowed[first, stop] | (first == stop)).all(1)]
-        if not len(moves):
-            return []
-        slopes = np.linalg.solve(np.linalg.cholesky(fit.curvature), self.estimate.slopes.T).T
-        gains = self._gains(at, moves, fit.pulls, slopes)
-        added = (np.diff(moves[:, 1]) > 0).sum(1) - (np.diff(moves[:, 0]) > 0).sum(1)
-        order = np.argsort(-gains, kind="stable")
-        full = len(edges) - 1 == self.max_bins
-        listed = [(gains[i], moves[i]) for i in order[added[order] <= (not full)][:most]]
-
-        # An edge can also leave its neighbours: one merge, and one split elsewhere.
-        merges, splits = (moves[order[added[order] == change]] for change in (-1, 1))
-        pairs = [
-            np.concatenate([merge, split])
-            for merge in merges[:_RELOCATIONS]
-            for split in splits[: _RELOCATIONS * _RELOCATIONS]
-            if full and not merge[0, 0] <= split[0, 0] < merge[0, -1]
-        ]
-        if pairs:
-            listed += zip(self._gains(at, np.array(pairs), fit.pulls, slopes), pairs, strict=True)
-        listed.sort(key=lambda move: -move[0])
-        best = [(float(gain), _applied(edges, move)) for gain, move in listed[:most]]
+        rated = self._rated(at, moves, fit)
+        if len(edges) - 1 == self.max_bins:
+            relocations = self._rated(at, _relocations([move for _, move in rated]), fit)
+            rated = [(gain, move) for gain, move in rated if _bins_added(move) <= 0] + relocations
+            rated.sort(key=lambda each: -each[0])
+        best = [(gain, _with(binning, at, _applied(edges, move))) for gain, move in rated[:most]]
         for gain, moved in best:
-            self.q0.setdefault(_with(binning, at, moved), fit.q0 + gain)
-        return best
+            self.q0.setdefault(moved, fit.q0 + gain)
+        return best[0] if best else (0.0, binning)
 
-    def _gains(self, at: int, moves: Array, pulls: Array, slopes: Array) -> Array:
+    def _rated(self, at: int, moves: Array, fit: Fit) -> list[tuple[float, Array]]:
+        """The moves with their gains, best first."""
+        gains = self._gains(at, moves, fit) if len(moves) else np.empty(0)
+        return [(float(gains[index]), moves[index]) for index in np.argsort(-gains, kind="stable")]
+
+    def _gains(self, at: int, moves: Array, fit: Fit) -> Array:
         """What each move adds to q0, after one Newton step of the pulls.
 
-        `moves` holds chains to remove and to add, in turn. They change the Hessian by a few
-        ranks, so the step is a small solve however many bins and parameters there are.
+        A move holds chains to remove and to add, in turn. In pulls whose curvature is 1, let J be
+        the slopes of its bins, and f and W their excess and stiffness, negated for those removed.
+        By Woodbury's identity the step then lowers q0 by fᵀ·S·(1 + W·S)⁻¹·f with S = J·Jᵀ: a
+        small solve, however many bins and parameters there are.
         """
         count, chains = moves.shape[:2]
-        first, stop = (ends.reshape(count, -1) for ends in (moves[..., :-1], moves[..., 1:]))
         sign = np.repeat(np.resize([-1.0, 1.0], chains), 3)
+        first, stop = moves[..., :-1].reshape(count, -1), moves[..., 1:].reshape(count, -1)
         bins = self.estimate.bins(at, first, stop)
-        q0, excess, stiffness = self.estimate.at(bins).terms(pulls)
-        rank, response = excess[0].size, bins.sums(slopes)
-        flat = response.reshape(count, rank, len(pulls))
-        spread = flat @ flat.swapaxes(1, 2)
+        q0, excess, stiffness = self.estimate.at(bins).terms(fit.pulls)
+        rank = excess[0].size
+
+        whitened = np.linalg.solve(np.linalg.cholesky(fit.curvature), self.estimate.slopes.T).T
+        slopes = bins.sums(whitened).reshape(count, rank, len(fit.pulls))
+        spread = slopes @ slopes.swapaxes(1, 2)
         coupling = (sign[:, None, None] * stiffness) @ spread.reshape(*excess.shape, rank)
         force = (sign[:, None] * excess).reshape(count, rank, 1)
         relaxed = np.linalg.solve(np.eye(rank) + coupling.reshape(count, rank, rank), force)
@@ -152,6 +133,19 @@ def _changes(edges: tuple[int, ...]) -> Iterator[tuple[Chain, Chain]]:
         for one, other in _PAIR_SHIFTS:
             if a < b + one < c + other < d:
                 yield (a, b, c, d), (a, b + one, c + other, d)
+
+
+def _bins_added(move: Array) -> int:
+    removed, added = map(set, move.tolist())
+    return len(added) - len(removed)
+
+
+def _relocations(best_first: list[Array]) -> Array:
+    """Moves that merge two bins and split another."""
+    merges = [move for move in best_first if _bins_added(move) < 0]
+    splits = [move for move in best_first if _bins_added(move) > 0]
+    pairs = product(merges[:_MERGES], splits[:_SPLITS])
+    return np.array([[*merge, *split] for merge, split in pairs if split[0, 0] not in merge[0, :2]])
 
 
 def _applied(edges: tuple[int, ...], move: Array) -> tuple[int, ...]:

@@ -1,11 +1,18 @@
-"""Exact fits of the binnings that the estimate proposes. Only these decide."""
+"""Exact fits of the binnings that the estimate proposes. Only these decide.
+
+1. Fit the binning that looks best to an estimate made at the nominal parameters.
+2. Make the estimate again at the best fit so far, and fit the binnings that may beat it within
+   the estimate's errors. Repeat while that gains.
+3. If those errors are large, fit the neighbours of the best binning, whatever their estimate.
+4. Search the leader for a lower minimum. That can only lower its q0, so if it still leads, the
+   others need no search.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import islice, product
+from itertools import islice
 
 import numpy as np
 
@@ -17,86 +24,52 @@ from pyhf_asymz.questions.rebinning.problem import Minimum, Problem
 from pyhf_asymz.questions.rebinning.proposals import Proposals
 
 _ROUNDS, _FITS_IN_A_ROUND, _MOST_FITS = 4, 12, 120
-# Until this many fits have shown how far off the estimate is, a close rival is always fitted.
+# Until this many fits have shown how far off the estimate is, it may be off by this share.
 _CALIBRATION, _CLOSE = 5, 0.05
 # An estimate that misses q0 by more than this share may also have overlooked a better binning.
 _TRUSTED = 0.02
-# Then all binnings are fitted if they are this few, and else the neighbours of some leaders.
-_FEW, _LEADERS = 400, 3
 # A gain in q0 below this share is not worth a fit. It is half as much in Z0.
 _NEGLIGIBLE = 2e-4
-# Binnings that differ only in where their empty bins go have the same estimate.
-_SAME = 1e-10
+_ROUNDING = 1e-10
 
 
 @dataclass
 class Refits:
-    """The search as a whole. `hints` are minima that a search has found, in any binning."""
+    """`hints` are minima that a single fit has missed, in any binning. Later fits start there."""
 
     problem: Problem
     hints: list[Array]
     fits: dict[Binning, Minimum] = field(default_factory=dict)
     failures: dict[Binning, AsymzError] = field(default_factory=dict)
-    _hints_tried: dict[Binning, int] = field(default_factory=dict)
-    _searched: set[Binning] = field(default_factory=set)
 
     def search(self) -> Binning:
-        """The best binning. A minimum that is new may favour other edges, so it starts again."""
+        """The best binning found."""
         self._start()
-        while True:
-            known = len(self.hints)
-            self._improve()
-            self._confirm()
-            if len(self.hints) == known:
-                return self._best
-
-    def _improve(self) -> None:
-        """Propose and fit in rounds, each with an estimate made around the best fit so far."""
         for _ in range(_ROUNDS):
-            before, proposals = self._record, self._proposals(self._best)
+            before, proposals = self._record, self._proposals()
             proposals.explore()
-            proposals.climb(self._best, proposals.estimate.anchor)
+            proposals.climb(self._best)
             self._fit_the_promising(proposals.q0)
             if not self._gained_on(before):
                 break
-        if np.abs(self._errors(proposals.q0)).max() > _TRUSTED * self._record + _SAME:
-            self._fit_without_estimate()
-
-    def _confirm(self) -> None:
-        """A search can only lower q0, so a binning that leads after its own leads them all."""
-        while (best := self._best) not in self._searched:
-            if self._hints_tried[best] < len(self.hints):
-                self._try(best)
-                continue
-            self._searched.add(best)
-            fit = self.fits.pop(best)
-            try:
-                result = self.problem.searched(best)
-            except AsymzError as error:
-                self.failures[best] = error
-                continue
-            self.fits[best] = fit._replace(q0=result.q0, values=self.problem.values_of(result))
-            if result.q0 < (1 - _NEGLIGIBLE) * fit.q0 - _SAME:
-                self.hints.append(self.fits[best].values)
-
-    def _ranked(self) -> list[Binning]:
-        return sorted(self.fits, key=lambda binning: -self.fits[binning].q0)
+        if np.abs(self._errors(proposals.q0)).max() > _TRUSTED * self._record + _ROUNDING:
+            self._fit_the_neighbours()
+        return self._confirmed()
 
     @property
     def _best(self) -> Binning:
         if not self.fits:
             raise next(iter(self.failures.values()))
-        return self._ranked()[0]
+        return max(self.fits, key=lambda binning: self.fits[binning].q0)
 
     @property
     def _record(self) -> float:
         return self.fits[self._best].q0
 
     def _gained_on(self, q0: float) -> bool:
-        return self._record > (1 + _NEGLIGIBLE) * q0
+        return self._record > (1 + _NEGLIGIBLE) * q0 + _ROUNDING
 
     def _start(self) -> None:
-        """An estimate around the nominal point is good for one fit."""
         problem = self.problem
         if problem.allows(problem.finest):
             self._try(problem.finest)
@@ -104,64 +77,78 @@ class Refits:
         estimate = Estimate(problem.fine, problem.axes, truth, null)
         proposals = Proposals(estimate, problem.limits.max_bins)
         proposals.explore()
-        for binning in self._untried(proposals.q0):
+        for binning in islice(self._untried(proposals.q0), _FITS_IN_A_ROUND):
             self._try(binning)
-            if self.fits or len(self.failures) == _FITS_IN_A_ROUND:
+            if self.fits:
                 break
+
+    def _proposals(self) -> Proposals:
+        """With an estimate made at the best fit."""
+        problem, fit = self.problem, self.fits[self._best]
+        estimate = Estimate(problem.fine, problem.axes, fit.truth, fit.values)
+        return Proposals(estimate, problem.limits.max_bins)
 
     def _fit_the_promising(self, estimates: dict[Binning, float]) -> None:
         """Go down the list while the estimate's errors so far leave room for a better binning."""
-        for _, binning in zip(range(_FITS_IN_A_ROUND), self._untried(estimates), strict=False):
+        for binning in islice(self._untried(estimates), _FITS_IN_A_ROUND):
             errors = self._errors(estimates)
             doubt = np.ptp(errors) + _CLOSE * self._record * (len(errors) < _CALIBRATION)
             if estimates[binning] + max(errors) + doubt <= (1 + _NEGLIGIBLE) * self._record:
                 return
             self._try(binning)
 
-    def _fit_without_estimate(self) -> None:
-        max_bins = self.problem.limits.max_bins
-        choices = [list(islice(axis.binnings(max_bins), _FEW + 1)) for axis in self.problem.axes]
-        if math.prod(map(len, choices)) > _FEW:
-            self._climb_exactly()
-            return
-        for binning in product(*choices):
-            if binning not in self.fits:
-                self._try(binning)
-
-    def _climb_exactly(self) -> None:
-        """Fit the neighbours of the best few binnings, and go on from any that is better."""
-        visited: set[Binning] = set()
-        while leaders := [each for each in self._ranked()[:_LEADERS] if each not in visited]:
-            visited.add(centre := leaders[0])
-            before = self._record
-            for binning in self._untried(self._proposals(centre).neighbours(centre)):
-                self._try(binning)
-                if self._gained_on(before):
-                    break
-
-    def _untried(self, estimates: dict[Binning, float]) -> Iterator[Binning]:
-        """Best first, for as long as there are fits to spare."""
-        previous = np.inf
-        for binning in sorted(estimates, key=lambda binning: -estimates[binning]):
-            if len(self.fits) + len(self.failures) >= _MOST_FITS:
+    def _fit_the_neighbours(self) -> None:
+        """Move to the first that is better, until none is."""
+        before = self._record
+        for binning in self._untried(self._proposals().neighbours(self._best, _MOST_FITS)):
+            self._try(binning)
+            if self._gained_on(before):
+                self._fit_the_neighbours()
                 return
-            twin = estimates[binning] >= (1 - _SAME) * previous
-            previous = estimates[binning]
-            if not (twin or binning in self.fits or binning in self.failures):
-                yield binning
+
+    def _confirmed(self) -> Binning:
+        """The binning that leads after its search."""
+        hints_tried = dict.fromkeys(self.fits, len(self.hints))
+        searched = set()
+        while (best := self._best) not in searched:
+            if hints_tried[best] < len(self.hints):
+                # A fit from the minimum that unseated the last leader often spares a search.
+                hints_tried[best] = len(self.hints)
+                self._try(best)
+            else:
+                searched.add(best)
+                self._search(best)
+        return best
+
+    def _search(self, binning: Binning) -> None:
+        fit = self.fits.pop(binning)
+        try:
+            result = self.problem.searched(binning)
+            # A choice of the highest q0 favours binnings whose lowest minimum the search misses.
+            if result.q0 > (1 + _NEGLIGIBLE) * fit.q0 + _ROUNDING:
+                result = self.problem.searched_thoroughly(binning)
+        except AsymzError as error:
+            self.failures[binning] = error
+            return
+        values = self.problem.values_of(result)
+        self.fits[binning] = Minimum(result.q0, fit.truth, values)
+        if result.q0 < (1 - _NEGLIGIBLE) * fit.q0 - _ROUNDING:
+            self.hints.append(values)
 
     def _try(self, binning: Binning) -> None:
-        self._hints_tried[binning] = len(self.hints)
         try:
             self.fits[binning] = self.problem.fit(binning, self.hints)
         except AsymzError as error:
             self.fits.pop(binning, None)
             self.failures[binning] = error
 
+    def _untried(self, estimates: dict[Binning, float]) -> Iterator[Binning]:
+        """Best first, for as long as there are fits to spare."""
+        for binning in sorted(estimates, key=lambda binning: -estimates[binning]):
+            if len(self.fits) + len(self.failures) >= _MOST_FITS:
+                return
+            if binning not in self.fits and binning not in self.failures:
+                yield binning
+
     def _errors(self, estimates: dict[Binning, float]) -> list[float]:
         return [fit.q0 - estimates[each] for each, fit in self.fits.items() if each in estimates]
-
-    def _proposals(self, around: Binning) -> Proposals:
-        problem, fit = self.problem, self.fits[around]
-        estimate = Estimate(problem.fine, problem.axes, fit.truth, fit.values)
-        return Proposals(estimate, problem.limits.max_bins)

@@ -27,6 +27,7 @@ class Tangent(NamedTuple):
     offset: Array
     slopes: Array
     pulls: Array  # where the tangent touches
+    penalty: float  # of the parameters that stay on a bound
 
 
 def tangent(model: Model, truth: Array, anchor: Array, yields: Array) -> Tangent:
@@ -34,16 +35,17 @@ def tangent(model: Model, truth: Array, anchor: Array, yields: Array) -> Tangent
     parameters = model.parameters
     # A parameter that has reached a bound is taken to stay there.
     room = np.minimum(anchor - parameters.lower, parameters.upper - anchor)
-    moving = ~parameters.fixed & ~parameters.of_kind(*PER_BIN)
-    moving &= (room > _ON_BOUND) | (anchor == truth)
+    stuck = (room <= _ON_BOUND) & (anchor != truth)
+    moving = ~parameters.fixed & ~parameters.of_kind(*PER_BIN) & ~stuck
     moving[model.poi] = False
+    penalty = float(parameters.weight[stuck] @ (anchor - truth)[stuck] ** 2)
 
     root = _covariance_root(model, truth, moving)
     jacobian, shift = _jacobian(model, anchor, moving), (anchor - truth)[moving]
     offset = np.bincount(model.terms.cell_bin, yields) - jacobian @ shift
     diagonal = not model.workspace.correlations
     pulls = shift / root.diagonal() if diagonal else np.linalg.lstsq(root, shift, rcond=1e-9)[0]
-    return Tangent(offset, jacobian @ root, pulls)
+    return Tangent(offset, jacobian @ root, pulls, penalty)
 
 
 def _covariance_root(model: Model, truth: Array, moving: Array) -> Array:
