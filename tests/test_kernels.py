@@ -15,7 +15,7 @@ from references import pyhf_model
 
 import pyhf_asymz as az
 from pyhf_asymz import acceleration
-from pyhf_asymz.dispatch import minimise, survey
+from pyhf_asymz.dispatch import linearise, minimise, survey
 from pyhf_asymz.likelihood.core import Data
 from pyhf_asymz.minimiser import threads
 from pyhf_asymz.minimiser.fit import FULL
@@ -64,13 +64,13 @@ def test_rates_and_the_searchs_estimates(source, options):
     )
     free = whole.constraints.lower < whole.constraints.upper
     # Woodbury's identity costs digits where a factor is free.
-    twin, kernel = on_both(lambda: estimates.linear_response(whole, data, x, free))
+    twin, kernel = on_both(lambda: linearise(whole, data, x, free))
     assert all(a == approx(b, rel=1e-5, abs=1e-6) for a, b in zip(twin, kernel, strict=True))
 
     at, weights = kernel, 1 / (1 + data.counts[0])
     rows = np.flatnonzero(whole.layout.sum_by_row(at.yields[None] * weights[:, None])[0] > 0)
     targets = np.vstack([-x[: len(alpha)], np.outer([-2.0, 0.3, 1.4, 5.0], np.ones(len(alpha)))])
-    assert_same(lambda: [estimates.pull_balances(whole, at, targets, 1)[:, alpha]])
+    assert_same(lambda: [estimates.least_rises(whole, at, targets, 1)[:, alpha]])
     for sign in (1, -1):
         assert_same(lambda s=sign: estimates.steepest_lines(whole, at, alpha, weights, rows, s))
 

@@ -120,8 +120,8 @@ def assert_derivatives(likelihood, data, x):
     assert exact[pairs] == approx(((up - down) / 2e-5)[pairs], rel=1e-5, abs=1e-4)
 
     if corners := likelihood.floors.size:
-        chosen, shares = np.arange(corners)[None], 1.0 * (point.levels >= 0)
-        normals = corner_normals(likelihood, point, at, shares, chosen, chosen >= 0)[0]
+        chosen, multipliers = np.arange(corners)[None], 1.0 * (point.levels >= 0)
+        normals = corner_normals(likelihood, point, at, multipliers, chosen, chosen >= 0)[0]
         up, down = (evaluate(likelihood, y).levels for y in (ahead, behind))
         assert approx((up - down) / 2e-5, rel=1e-5, abs=1e-5) == normals.T
 

@@ -1,4 +1,7 @@
-"""The operations of `minimiser/batch.py`, for one fit."""
+"""The operations of `minimiser/batch.py`, for one fit.
+
+Choosing among fits becomes an ordinary branch, so `take` and `put` have nothing left to do.
+"""
 
 from __future__ import annotations
 
@@ -85,6 +88,7 @@ def some(mask: Array) -> bool:
 
 @twin_of(batch.highest_few)
 def highest_few(vector: Array, count: int) -> Array:
+    # Lower the threshold from one distinct entry to the next.
     threshold = np.inf
     while count > 0 and threshold > 0:
         above, threshold = threshold, 0.0

@@ -1,4 +1,8 @@
-"""The twins of `likelihood/derivatives.py`."""
+"""The twins of `likelihood/derivatives.py`: the gradient Jᵀ·force, and the Jacobian J.
+
+Each cell adds to its bin's row of J: its yield times f'/f for every factor f, and its scale times
+S + A·bend' for every histosys. Only links that exist are visited.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.compiled.rates import Point, nonzero
+from pyhf_asymz.compiled.rates import Point
+from pyhf_asymz.compiled.responses import factor_of, is_exponential, log_slope, nonzero, polynomial
 from pyhf_asymz.compiled.tables import Fields
 from pyhf_asymz.compiled.twins import helper, record, twin_of
 from pyhf_asymz.likelihood import derivatives
@@ -17,34 +22,37 @@ from pyhf_asymz.minimiser.batch import combine, project
 
 @record
 class Slopes(NamedTuple):
-    gradient: Array
-    jacobian: Array
-    local_jacobian: Array
-    inverse_rates: Array
-    force: Array
-    weight: Array
-    stiffness: Array
-    counted: Array  # each cell's share
-    links: Array  # each factor's slope, and then its curvature, over its value
+    gradient: Array  # (parameter,)
+    jacobian: Array  # (bin, shared parameter)
+    local_jacobian: Array  # (bin, local slot)
+    inverse_rates: Array  # (bin,)
+    force: Array  # (bin,)
+    weight: Array  # (bin,)
+    stiffness: Array  # (parameter,)
+    counted: Array  # (cell,): its multiplier, times that of its bin
+    links: Array  # (2, row link): f'/f and f''/f of its factor
 
 
 @helper
 def _link_derivatives(tables: Fields, point: Point) -> Array:
-    c, alpha, bent = tables.factors, point.at_links, tables.has_bent_factors
-    result, parameter, bend = np.empty((2, len(alpha))), tables.link_parameter, point.bend
-    for i in range(0 if bent else len(alpha)):
-        # Horner's scheme for the value and both derivatives at once.
-        a, value, slope, half = alpha[i], c[6, i], 0.0, 0.0
-        for power in range(5, -1, -1):
-            half, slope, value = half * a + slope, slope * a + value, value * a + c[power, i]
-        inverse, rise, fall, beyond = 1 / nonzero(value), c[8, i], c[9, i], abs(a) > c[7, i]
-        rate = rise if a > 0 else fall
-        result[0, i] = rate if beyond else slope * inverse
-        result[1, i] = rate * rate if beyond else 2 * half * inverse
-    for i in range(len(alpha) if bent else 0):
-        inverse = 1 / nonzero(c[0, i] + c[1, i] * alpha[i] + c[10, i] * bend[0, parameter[i]])
-        result[0, i] = (c[1, i] + c[10, i] * bend[1, parameter[i]]) * inverse
-        result[1, i] = c[10, i] * bend[2, parameter[i]] * inverse
+    table, parameter = tables.factors, tables.link_parameter
+    alpha, bend = point.at_links, point.bend
+    result = np.empty((2, len(alpha)))
+    if tables.has_bent_factors:
+        for link in range(len(alpha)):
+            i, factor = parameter[link], factor_of(table, link)
+            value, slope, _ = polynomial(factor, alpha[link])
+            inverse = 1 / nonzero(value + factor.asymmetry * bend[0, i])
+            result[0, link] = (slope + factor.asymmetry * bend[1, i]) * inverse
+            result[1, link] = factor.asymmetry * bend[2, i] * inverse
+        return result
+    for link in range(len(alpha)):
+        factor = factor_of(table, link)
+        value, slope, curvature = polynomial(factor, alpha[link])
+        inverse = 1 / nonzero(value)
+        rate, beyond = log_slope(factor, alpha[link]), is_exponential(factor, alpha[link])
+        result[0, link] = rate if beyond else slope * inverse
+        result[1, link] = rate * rate if beyond else curvature * inverse
     return result
 
 
@@ -54,7 +62,7 @@ def slopes_of_sums(
 ) -> tuple[Array, Array]:
     """The derivatives of sums over one bin's cells each, with `weights` by (sum, slot).
 
-    The results are those for the shared parameters, and for that bin's local ones.
+    The results are by (sum, shared parameter) and (sum, local slot).
     """
     row_starts, link_parameter, bin_rows = tables.row_starts, tables.link_parameter, tables.bin_rows
     cell_starts, parameter, slope, asymmetry = tables.cell_shapes
@@ -72,9 +80,8 @@ def slopes_of_sums(
             for i in range(row_starts[row], row_starts[row + 1]):
                 shared[at, link_parameter[i]] += amount * links[0, i]
             for i in range(cell_starts[cell], cell_starts[cell + 1]):
-                shared[at, parameter[i]] += scale * (
-                    slope[i] + asymmetry[i] * bend[1, parameter[i]]
-                )
+                shift = slope[i] + asymmetry[i] * bend[1, parameter[i]]
+                shared[at, parameter[i]] += scale * shift
             for g in range(locals_):
                 if carries[b, g, slot]:
                     local[at, g] += amount / nonzero(x[size + b * locals_ + g])
@@ -82,31 +89,35 @@ def slopes_of_sums(
 
 
 @helper
-def shares_by_cell(tables: Fields, shares: Array) -> Array:
+def multipliers_by_cell(tables: Fields, multipliers: Array) -> Array:
     cells, counted = tables.floors.cells, np.full(tables.nominal.size, 1.0)
     for corner in range(len(cells)):
-        counted[cells[corner]] = shares[corner]
+        counted[cells[corner]] = multipliers[corner]
     return counted
 
 
 @twin_of(derivatives.differentiate)
-def differentiate(tables: Fields, data: Data, point: Point, ratio: Array, shares: Array) -> Slopes:
+def differentiate(
+    tables: Fields, data: Data, point: Point, ratio: Array, multipliers: Array
+) -> Slopes:
     (bins, slots), floors = tables.nominal.shape, tables.floors
     x, rates, counts, centres = point.x, point.rates, data.counts, data.centres
-    counted, links = shares_by_cell(tables, shares), _link_derivatives(tables, point)
+    counted, links = multipliers_by_cell(tables, multipliers), _link_derivatives(tables, point)
     for i in range(len(floors.bins)):
         for slot in range(slots):
-            counted[floors.bins[i] * slots + slot] *= shares[len(floors.cells) + i]
-    jacobian, local = slopes_of_sums(
-        tables, point, links, np.arange(bins), counted.reshape((bins, slots))
-    )
-    inverse, force, weight, pushes = np.empty(bins), np.empty(bins), np.empty(bins), np.empty(bins)
+            counted[floors.bins[i] * slots + slot] *= multipliers[len(floors.cells) + i]
+    by_bin = counted.reshape((bins, slots))
+    jacobian, local = slopes_of_sums(tables, point, links, np.arange(bins), by_bin)
+
+    inverse, true_force = np.empty(bins), np.empty(bins)
+    force, weight = np.empty(bins), np.empty(bins)
     for b in range(bins):
         inverse[b] = 1 / rates[b] if counts[b] > 0 else 0.0
-        force[b], weight[b] = 2 - 2 * ratio[b], 2 * ratio[b] * inverse[b]
-        pushes[b] = 2 - 2 * counts[b] * inverse[b]
+        force[b] = 2 - 2 * ratio[b]
+        weight[b] = 2 * ratio[b] * inverse[b]
+        true_force[b] = 2 - 2 * counts[b] * inverse[b]
 
-    gradient, stiffness = _from_bins(jacobian, local, pushes), np.empty(len(x))
+    gradient, stiffness = _from_bins(jacobian, local, true_force), np.empty(len(x))
     gaussian, poisson, tau = tables.gaussian_weight, tables.poisson, tables.tau
     for i in range(len(x)):
         stiffness[i] = 2 * gaussian[i]
@@ -146,7 +157,7 @@ def rate_change(tables: Fields, slopes: Slopes, step: Array) -> Array:
 
 @helper
 def cell_forces(tables: Fields, point: Point, slopes: Slopes) -> tuple[Array, Array]:
-    """The force on each cell's shape, and on each row's factor."""
+    """The deviance's derivative in each cell's shape, and in the logarithm of each row's factor."""
     (bins, slots), bin_rows = tables.nominal.shape, tables.bin_rows
     force, counted, scale, yields = slopes.force, slopes.counted, point.scale, point.yields
     on_shapes, on_rows = np.empty(bins * slots), np.zeros(len(tables.row_starts) - 1)

@@ -1,4 +1,8 @@
-"""What Python calls: each function takes a batch, and runs its fits one after another."""
+"""What `dispatch.py` calls. `descend` takes a batch, and runs its fits one after another.
+
+The minimiser's own source is compiled here, with its named tuples as records and its calls going
+to the twins.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.compiled.estimates import linear_response, pull_balances, steepest_lines
+from pyhf_asymz.compiled.estimates import least_rises, steepest_lines
+from pyhf_asymz.compiled.linearisation import linearise
 from pyhf_asymz.compiled.sharing import for_each
 from pyhf_asymz.compiled.survey import survey
 from pyhf_asymz.compiled.tables import Fields, own_tables, plain, tables_of
@@ -24,7 +29,7 @@ from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser import corners, kinks, line_search, newton, steps, termination
 from pyhf_asymz.minimiser.state import Goal, Local, Memory, Problem, Room, State, Step, Trial
 
-__all__ = ["IS_KEPT", "descend", "linear_response", "pull_balances", "steepest_lines", "survey"]
+__all__ = ["descend", "least_rises", "linearise", "steepest_lines", "survey"]
 
 # Importing a module registers its twins.
 for name in ("batch", "corners", "derivatives", "factors", "hessian", "rates", "room", "valleys"):
@@ -68,8 +73,8 @@ _descend_one = compile_as_written(
         kinks.allowed,
         kinks.smooth_bounds,
         corners.held_corners,
-        corners.shared_prices,
-        corners.loads,
+        corners.effective_jumps,
+        corners.solve_dual,
         corners.corner_rise,
     ],
 )[newton.descend]
@@ -95,10 +100,6 @@ def _descend(tables: Any, problems: Any, goal: Goal, ends: Any, first: int, last
         _store(held, fit, state.memory.held)
 
 
-IS_KEPT = _descend.stats.cache_path is not None
-"""Whether there is a writable place for the compiled code."""
-
-
 def descend(
     likelihood: Likelihood, problem: Problem, starts: Array, goal: Goal, threads: int
 ) -> tuple[Array, Array, Array, Array]:
@@ -109,7 +110,8 @@ def descend(
     ends = x, value, np.empty((count, likelihood.floors.size)), status
     elements = likelihood.layout.footprint + 100
     threads = min(threads, count, count * elements // _WORTH_A_THREAD)
-    size = 1 + min(_PIECE // elements, count // (_TURNS * threads) if threads > 1 else count)
+    per_turn = count // (_TURNS * threads) if threads > 1 else count
+    size = 1 + min(_PIECE // elements, per_turn)
 
     def run(first: int) -> None:
         # Threads that shared the tables would compete for their reference count.

@@ -1,4 +1,9 @@
-"""The twins of the functions in `minimiser/quadratic.py` that solve a model."""
+"""The twins of the functions in `minimiser/quadratic.py` that solve a model.
+
+After the local parameters are eliminated, one dense matrix is left, and is kept as its Cholesky
+factor. It is the Schur complement for Newton. For Gauss-Newton it is Jᵀ·W·J + D, or with fewer bins
+than parameters the M = 1 + √W·J·D⁻¹·Jᵀ·√W of Woodbury's identity.
+"""
 
 from __future__ import annotations
 
@@ -26,12 +31,12 @@ from pyhf_asymz.minimiser.batch import combine, project
 
 @record
 class Factors(NamedTuple):
-    inverse: Array  # of Gauss-Newton's diagonal; 1 for Newton. It is 0 where not free.
-    root: Array
+    inverse: Array  # (parameter,): D⁻¹, or 1 for Newton. It is 0 where not free.
+    root: Array  # the Cholesky factor
     shift: float
-    weight: Array  # Gauss-Newton's
-    local_inverses: Array  # Newton's
-    link: Array  # Newton's
+    weight: Array  # (bin,): Gauss-Newton's widened W
+    local_inverses: Array  # (bin, local slot, local slot): Newton's L⁻¹
+    link: Array  # (local parameter, shared): Newton's L⁻¹·C
 
 
 @twin_of(original.factorise)
@@ -100,9 +105,12 @@ def _factorise_exact(model: Model, free: Array) -> Factors:
 @helper
 def _inverted(blocks: Array, free: Array, metric: Array) -> tuple[Array, float]:
     """Each bin's block inverted over its free parameters, and the most that any was shifted."""
-    (bins, locals_, _), inverses, shift = blocks.shape, np.zeros(blocks.shape), 0.0
+    bins, locals_, _ = blocks.shape
+    inverses, shift = np.zeros(blocks.shape), 0.0
+    if not locals_:
+        return inverses, shift
     root, column = np.empty((locals_, locals_)), np.empty(locals_)
-    for b in range(bins if locals_ else 0):
+    for b in range(bins):
         first = b * locals_
         if locals_ == 1 and blocks[b, 0, 0] > 0:  # By far the commonest case.
             inverses[b, 0, 0] = free[first] / blocks[b, 0, 0]
@@ -130,6 +138,7 @@ def answer(tables: Fields, slopes: Slopes, model: Model, factors: Factors, force
 def answer_cheaply(slopes: Slopes, factors: Factors, force: Array) -> Array:
     jacobian, local, inverse = slopes.jacobian, slopes.local_jacobian, factors.inverse
     (bins, locals_), size, weight = local.shape, jacobian.shape[1], factors.weight
+    # How far the local parameters' own answer moves each bin, times its weight.
     shift = np.zeros(bins)
     for b in range(bins):
         for g in range(locals_):
@@ -151,30 +160,28 @@ def answer_cheaply(slopes: Slopes, factors: Factors, force: Array) -> Array:
             result[i] -= inverse[i] * relief[i]
     else:
         substitute(factors.root, result)
+
     change = project(jacobian, result)
     for b in range(bins):
         for g in range(locals_):
             at = size + b * locals_ + g
-            result[at] = inverse[at] * (
-                force[at] - local[b, g] * (weight[b] * change[b] + shift[b])
-            )
+            resistance = local[b, g] * (weight[b] * change[b] + shift[b])
+            result[at] = inverse[at] * (force[at] - resistance)
     return result
 
 
 @helper
 def _answer_exactly(factors: Factors, force: Array) -> Array:
     size, inverses, free = len(factors.root), factors.local_inverses, factors.inverse
-    result, relief, locals_ = (
-        np.empty(len(force)),
-        combine(force[size:], factors.link),
-        inverses.shape[1],
-    )
+    locals_ = inverses.shape[1]
+    result, relief = np.empty(len(force)), combine(force[size:], factors.link)
     for i in range(size):
         result[i] = (force[i] - relief[i]) * free[i]
     substitute(factors.root, result)
     follow = project(factors.link, result)
     for at in range(len(follow)):
-        (b, g), result[size + at] = divmod(at, locals_), -follow[at]
+        b, g = divmod(at, locals_)
+        result[size + at] = -follow[at]
         for h in range(locals_):
             result[size + at] += inverses[b, g, h] * force[size + b * locals_ + h]
     return result

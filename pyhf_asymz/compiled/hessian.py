@@ -1,4 +1,8 @@
-"""The twin of `likelihood/hessian.py`."""
+"""The twin of `likelihood/hessian.py`: Jᵀ·diag(weight)·J + Σ force·∇²ν + the penalty's curvature.
+
+A γ multiplies its cells, so its second derivative with any other parameter is the first derivative
+of those cells' sum, over γ.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,8 @@ import numpy as np
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.compiled.derivatives import Slopes, cell_forces, slopes_of_sums
 from pyhf_asymz.compiled.linear import add_gram
-from pyhf_asymz.compiled.rates import Point, nonzero
+from pyhf_asymz.compiled.rates import Point
+from pyhf_asymz.compiled.responses import nonzero
 from pyhf_asymz.compiled.tables import Fields
 from pyhf_asymz.compiled.twins import helper, twin_of
 from pyhf_asymz.likelihood import hessian as original
@@ -19,20 +24,10 @@ from pyhf_asymz.likelihood.hessian import Hessian
 def hessian(tables: Fields, point: Point, slopes: Slopes) -> Hessian:
     """Only the upper triangle of `shared` is filled. `cross` is by (local parameter, shared)."""
     carries, jacobian, local_jacobian = tables.carries, slopes.jacobian, slopes.local_jacobian
-    (bins, locals_, slots), size, x = carries.shape, tables.n_shared, point.x
-    force, weight, stiffness, counted = (
-        slopes.force,
-        slopes.weight,
-        slopes.stiffness,
-        slopes.counted,
-    )
-    homes, weights = np.empty(bins * locals_, np.int64), np.empty((bins * locals_, slots))
-    for at in range(len(homes)):
-        homes[at] = b = at // locals_
-        pushed = force[b] / nonzero(x[size + at])
-        for slot in range(slots):
-            weights[at, slot] = pushed * carries[b, at % locals_, slot] * counted[b * slots + slot]
-    cross, pairs = slopes_of_sums(tables, point, slopes.links, homes, weights)
+    weight, stiffness = slopes.weight, slopes.stiffness
+    bins, locals_, _ = carries.shape
+    size = tables.n_shared
+    cross, pairs = _gammas_times_partners(tables, point, slopes)
 
     weighted, local = np.empty((bins, size)), pairs.reshape((bins, locals_, locals_))
     for b in range(bins):
@@ -52,6 +47,22 @@ def hessian(tables: Fields, point: Point, slopes: Slopes) -> Hessian:
         shared[i, i] += own[i] + stiffness[i]
     add_gram(shared, 1.0, jacobian, weighted)
     return Hessian(shared, cross, local)
+
+
+@helper
+def _gammas_times_partners(tables: Fields, point: Point, slopes: Slopes) -> tuple[Array, Array]:
+    """The rows of Σ force·∇²ν for the local parameters, by shared parameter and by local slot."""
+    carries, force, counted = tables.carries, slopes.force, slopes.counted
+    _, locals_, slots = carries.shape
+    gammas = point.x[tables.n_shared :]
+    homes, weights = np.empty(len(gammas), np.int64), np.empty((len(gammas), slots))
+    for at in range(len(gammas)):
+        b, g = divmod(at, locals_)
+        homes[at] = b
+        pushed = force[b] / nonzero(gammas[at])
+        for slot in range(slots):
+            weights[at, slot] = pushed * carries[b, g, slot] * counted[b * slots + slot]
+    return slopes_of_sums(tables, point, slopes.links, homes, weights)
 
 
 @helper
@@ -80,6 +91,7 @@ def _factors_times_partners(tables: Fields, point: Point, slopes: Slopes) -> Arr
         for i in range(row_starts[row], row_starts[row + 1]):
             partners[row, link_parameter[i]] += on_rows[row] * links[0, i]
     add_gram(matrix, 1.0, factors, partners)
+    # A factor does not multiply itself, but it does multiply its parameter's own histosys.
     for i in range(size):
         matrix[i, i] = own[i]
     return matrix

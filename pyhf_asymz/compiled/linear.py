@@ -1,4 +1,9 @@
-"""Small dense linear algebra. Numba's own would load SciPy, which takes longer than a fit."""
+"""Small dense linear algebra. Numba's own would load SciPy, which takes longer than a fit.
+
+A symmetric matrix is kept as its upper triangle, and solved through its Cholesky factor U, where
+Uᵀ·U is the matrix. Both that and a product AᵀB are sums of multiples of rows, so one tuned loop
+serves them, and skips the many multiples that are 0.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from pyhf_asymz.compiled.twins import borrowed, helper, twin_of
 from pyhf_asymz.minimiser import linear
 from pyhf_asymz.minimiser.linear import RIDGE, SHIFTS
 
-# Rounding can leave a semi-definite matrix a pivot below 0. It gets this share of its diagonal.
+# Rounding can leave a semi-definite matrix a pivot below 0. It gets this fraction of its diagonal.
 _LEAST_PIVOT = 1e-15
 
 
@@ -28,7 +33,8 @@ def _add_rows(
         rows[count] = k
         count += weights[k] != 0
     # Eight rows at a time spare reading and writing, and so do whole vectors of eight entries.
-    span = range(np.uint64(max(first - (first - len(total)) % 8, 0)), np.uint64(len(total)))
+    start = max(first - (first - len(total)) % 8, 0)
+    span = range(np.uint64(start), np.uint64(len(total)))
     for k in range(0, count - 7, 8):
         a, b, c, d = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
         e, f, g, h = rows[k + 4], rows[k + 5], rows[k + 6], rows[k + 7]
@@ -47,8 +53,10 @@ def _add_rows(
 @helper
 def add_gram(matrix: Array, sign: float, left: Array, right: Array) -> None:
     """Add sign · leftᵀ·right to the upper triangle. What lies below it means nothing."""
+    if not len(left):
+        return
     weights, rows = np.empty(len(left)), np.empty(len(left), np.uint64)
-    for i in range(len(matrix) if len(left) else 0):
+    for i in range(len(matrix)):
         for k in range(len(left)):
             weights[k] = sign * left[k, i]
         _add_rows(borrowed(matrix)[i], i, weights, len(left), right, rows)
@@ -60,7 +68,8 @@ def set_row_products(matrix: Array, rows: Array) -> None:
     last = len(matrix) - 1
     for i in range(0, len(matrix), 2):
         for j in range(i, len(matrix), 2):
-            i2, j2, a, b, c, d = min(i + 1, last), min(j + 1, last), 0.0, 0.0, 0.0, 0.0
+            i2, j2 = min(i + 1, last), min(j + 1, last)
+            a = b = c = d = 0.0
             for k in range(rows.shape[1]):
                 a, b = a + rows[i, k] * rows[j, k], b + rows[i, k] * rows[j2, k]
                 c, d = c + rows[i2, k] * rows[j, k], d + rows[i2, k] * rows[j2, k]
@@ -83,7 +92,8 @@ def cholesky(matrix: Array, least_pivot: float) -> bool:
         pivot = max(row[i], least_pivot * own)
         if not pivot > 0:
             return False
-        row[i], inverse = pivot, 1 / math.sqrt(pivot)
+        row[i] = pivot
+        inverse = 1 / math.sqrt(pivot)
         for j in range(first, last):
             matrix[i, j] = row[j] * inverse
     return True

@@ -1,4 +1,8 @@
-"""The twins of the functions in `minimiser/quadratic.py` that make a model."""
+"""The twins of the functions in `minimiser/quadratic.py` that make a model.
+
+Gauss-Newton's Jᵀ·W·J + D is kept as its diagonal D alone, since the slopes have J and W. Newton's
+is the Hessian's blocks. Compiled code needs one type for both.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,7 @@ class Model(NamedTuple):
     """Either model. `diagonal` is Gauss-Newton's, or else the exact Hessian's metric."""
 
     exact: bool
-    diagonal: Array
+    diagonal: Array  # (parameter,)
     hessian: Hessian
 
 
@@ -42,7 +46,7 @@ def quadratic(
     of_bins, padding = scales(tables, point, slopes, damping)
     if not exact:
         nothing, none = np.empty((0, tables.n_shared)), np.empty((0, 0, 0))
-        diagonal = softened(tables, point, slopes, of_bins, padding)
+        diagonal = gauss_newton_diagonal(tables, point, slopes, of_bins, padding)
         return Model(exact, diagonal, Hessian(nothing, nothing, none))
     x, own, metric = point.x, slopes.stiffness, np.empty(len(padding))
     for i in range(len(metric)):
@@ -58,12 +62,9 @@ def quadratic(
 def scales(tables: Fields, point: Point, slopes: Slopes, damping: float) -> tuple[Array, Array]:
     """The curvature that the bins give each parameter, and what is added for a finite step."""
     jacobian, local, weight, x = slopes.jacobian, slopes.local_jacobian, slopes.weight, point.x
-    (bins, locals_), size, own, gradient = (
-        local.shape,
-        tables.n_shared,
-        slopes.stiffness,
-        slopes.gradient,
-    )
+    own, gradient = slopes.stiffness, slopes.gradient
+    bins, locals_ = local.shape
+    size = tables.n_shared
     of_bins, padding = np.zeros(len(x)), np.empty(len(x))
     for b in range(bins):
         for i in range(size):
@@ -78,8 +79,10 @@ def scales(tables: Fields, point: Point, slopes: Slopes, damping: float) -> tupl
 
 
 @helper
-def softened(tables: Fields, point: Point, slopes: Slopes, of_bins: Array, padding: Array) -> Array:
-    """Gauss-Newton's diagonal."""
+def gauss_newton_diagonal(
+    tables: Fields, point: Point, slopes: Slopes, of_bins: Array, padding: Array
+) -> Array:
+    """D: the constraints' curvature, and that of each response as far as D stays positive."""
     own, diagonal = slopes.stiffness, np.empty(len(padding))
     for i in range(len(diagonal)):
         diagonal[i] = max(own[i], FLAT_IN_BIN_SPACE * of_bins[i]) + padding[i]
@@ -92,7 +95,9 @@ def softened(tables: Fields, point: Point, slopes: Slopes, of_bins: Array, paddi
 
 @helper
 def _stiffen(blocks: Hessian, padding: Array, normals: Array, metric: Array) -> None:
-    size, (bins, locals_, _) = len(blocks.shared), blocks.local.shape
+    """Add the padding to the diagonal, and a curvature along the normal of each held corner."""
+    size = len(blocks.shared)
+    bins, locals_, _ = blocks.local.shape
     for i in range(size):
         blocks.shared[i, i] += padding[i]
     for b in range(bins):
@@ -121,6 +126,7 @@ def times(tables: Fields, slopes: Slopes, model: Model, step: Array) -> Array:
     shared, cross, local = model.hessian
     size, locals_, product = len(shared), local.shape[1], np.empty(len(step))
     total, to_local = combine(step[size:], cross), project(cross, step)
+    # Only the upper triangle is filled.
     for i in range(size):
         own = shared[i, i] * step[i]
         for j in range(np.uint64(i + 1), np.uint64(size)):
@@ -128,7 +134,8 @@ def times(tables: Fields, slopes: Slopes, model: Model, step: Array) -> Array:
             total[j] += shared[i, j] * step[i]
         product[i] = total[i] + own
     for at in range(len(cross)):
-        b, product[size + at] = at // locals_, to_local[at]
+        b, g = divmod(at, locals_)
+        product[size + at] = to_local[at]
         for h in range(locals_):
-            product[size + at] += local[b, at % locals_, h] * step[size + b * locals_ + h]
+            product[size + at] += local[b, g, h] * step[size + b * locals_ + h]
     return product

@@ -1,4 +1,8 @@
-"""The twins of `likelihood/core.py` and `likelihood/responses.py`."""
+"""The twins of `likelihood/core.py`: yield = shape · scale in each cell, summed above floors.
+
+A histosys adds to the shapes one parameter at a time. The factors of a row are multiplied as
+Π m · exp(Σ e), so a row with a hundred normsys takes one exponential.
+"""
 
 from __future__ import annotations
 
@@ -8,63 +12,33 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.compiled.responses import bends, factor_of, nonzero, split_value
 from pyhf_asymz.compiled.tables import Fields
 from pyhf_asymz.compiled.twins import helper, record, twin_of
 from pyhf_asymz.likelihood import core
-from pyhf_asymz.likelihood.core import NO_RATE, ZERO, Data
+from pyhf_asymz.likelihood.core import NO_RATE, Data
 from pyhf_asymz.likelihood.floors import Floors
 
 
 @record
 class Point(NamedTuple):
-    x: Array
-    rates: Array
-    levels: Array
-    scale: Array
-    yields: Array
-    bend: Array  # by (order, shared parameter)
-    at_links: Array  # the value of each row link's parameter
+    x: Array  # (parameter,)
+    rates: Array  # (bin,)
+    levels: Array  # (corner,)
+    scale: Array  # (cell,)
+    yields: Array  # (cell,), before any floor
+    bend: Array  # (order of derivative, shared parameter)
+    at_links: Array  # (row link,): the value of its parameter
 
 
 @helper
-def _step(code: int, x: float) -> tuple[float, float, float]:
-    """As in `likelihood/weights.py`; the codes are those of `tables.BENDS`."""
-    if code == 1:
-        return 1.0 * (x > 0) - (x < 0), 0.0, 0.0
-    if code == 2:
-        y = math.pi / 2 * x
-        slope = 1 / (1 + y * y)
-        return 2 / math.pi * math.atan(y), slope, -math.pi * y * slope * slope
-    if code == 4:
-        slope = 2 / math.sqrt(math.pi) * math.exp(-x * x)
-        return math.erf(x), slope, -2 * x * slope
-    rate = 1.0 if code == 3 else 0.5
-    value = math.tanh(rate * x)
-    slope = rate * (1 - value * value)
-    return value, slope, -2 * rate * value * slope
-
-
-@helper
-def bends(tables: Fields, x: Array) -> Array:
-    size, code, kappa = tables.n_shared, tables.bend_code, tables.kappa
-    bend = np.empty((3, size))
-    for i in range(size if code == 0 else 0):
-        inner = min(max(x[i], -1.0), 1.0)
-        square = inner * inner
-        bend[0, i] = ((3 * square - 10) * square + 15) / 8 * inner * x[i]
-        bend[1, i] = ((18 * square - 40) * square + 30) / 8 * inner
-        bend[2, i] = ((90 * square - 120) * square + 30) / 8
-    for i in range(size if code != 0 else 0):
-        sign, slope, curvature = _step(code, kappa * x[i])
-        bend[0, i] = x[i] * sign
-        bend[1, i] = sign + x[i] * kappa * slope
-        bend[2, i] = kappa * (2 * slope + x[i] * kappa * curvature)
-    return bend
+def bends_at(tables: Fields, x: Array) -> Array:
+    return bends(tables.bend_code, tables.kappa, x[: tables.n_shared])
 
 
 @helper
 def _at_links(tables: Fields, x: Array) -> Array:
-    """Each row link's parameter value. Gathered apart, it lets the other loops use vectors."""
+    """Gathered apart, the values let the other loops use vector instructions."""
     parameter = tables.link_parameter
     values = np.empty(len(parameter))
     for link in range(len(parameter)):
@@ -73,41 +47,26 @@ def _at_links(tables: Fields, x: Array) -> Array:
 
 
 @helper
-def _row_factors(tables: Fields, alpha: Array, bend: Array) -> Array:
-    c, starts, parameter = tables.factors, tables.row_starts, tables.link_parameter
-    factors, exponents = np.empty(len(alpha)), np.empty(len(alpha))
-    for i in range(len(factors)):
-        a = alpha[i]
-        high = c[3, i] + a * (c[4, i] + a * (c[5, i] + a * c[6, i]))
-        value = c[0, i] + a * (c[1, i] + a * (c[2, i] + a * high))
-        rise, fall, beyond = c[8, i] * a, c[9, i] * a, abs(a) > c[7, i]
-        factors[i] = 1.0 if beyond else value
-        exponents[i] = (rise if a > 0 else fall) if beyond else 0.0
-    for i in range(len(factors) * tables.has_bent_factors):
-        factors[i] += c[10, i] * bend[0, parameter[i]]
+def _row_products(tables: Fields, alpha: Array, bend: Array) -> Array:
+    """By row, from `alpha` by row link."""
+    table, starts, parameter = tables.factors, tables.row_starts, tables.link_parameter
+    multiples, exponents = np.empty(len(alpha)), np.empty(len(alpha))
+    if tables.has_bent_factors:
+        for link in range(len(alpha)):
+            factor, bent = factor_of(table, link), bend[0, parameter[link]]
+            multiples[link], exponents[link] = split_value(factor, alpha[link], bent)
+    else:
+        for link in range(len(alpha)):
+            multiples[link], exponents[link] = split_value(factor_of(table, link), alpha[link], 0.0)
 
     rows = np.empty(len(starts) - 1)
     for row in range(len(rows)):
         product, exponent = 1.0, 0.0
-        for i in range(starts[row], starts[row + 1]):
-            product *= nonzero(factors[i])
-            exponent += exponents[i]
+        for link in range(starts[row], starts[row + 1]):
+            product *= multiples[link]
+            exponent += exponents[link]
         rows[row] = product * math.exp(exponent) if exponent != 0 else product
     return rows
-
-
-@helper
-def link_factor(c: Array, i: int, a: float, bend: float) -> float:
-    """Link i's factor at α = a, from the table of `tables.Fields`."""
-    if abs(a) > c[7, i]:
-        return math.exp(a * (c[8, i] if a > 0 else c[9, i]))
-    high = c[3, i] + a * (c[4, i] + a * (c[5, i] + a * c[6, i]))
-    return c[0, i] + a * (c[1, i] + a * (c[2, i] + a * high)) + c[10, i] * bend
-
-
-@helper
-def nonzero(factor: float) -> float:
-    return factor if factor != 0 else ZERO
 
 
 @helper
@@ -125,9 +84,10 @@ def floor_signs(floors: Floors, x: Array) -> Array:
 def evaluate(tables: Fields, x: Array) -> Point:
     nominal, carries, bin_rows = tables.nominal, tables.carries, tables.bin_rows
     starts, cells, slope, asymmetry = tables.parameter_shapes
-    (bins, locals_, slots), size = carries.shape, tables.n_shared
-    bend, at_links = bends(tables, x), _at_links(tables, x)
-    rows = _row_factors(tables, at_links, bend)
+    bins, locals_, slots = carries.shape
+    size = tables.n_shared
+    bend, at_links = bends_at(tables, x), _at_links(tables, x)
+    rows = _row_products(tables, at_links, bend)
 
     scale, yields = np.empty(bins * slots), np.zeros(bins * slots)
     for i in range(size):
@@ -136,11 +96,13 @@ def evaluate(tables: Fields, x: Array) -> Point:
             yields[cells[link]] += slope[link] * alpha + asymmetry[link] * bent
     for b in range(bins):
         for slot in range(slots):
-            cell, factor = b * slots + slot, rows[bin_rows[b] + slot]
+            cell = b * slots + slot
+            factor = rows[bin_rows[b] + slot]
             for g in range(locals_):
                 if carries[b, g, slot]:
                     factor *= nonzero(x[size + b * locals_ + g])
-            scale[cell], yields[cell] = factor, (nominal[b, slot] + yields[cell]) * factor
+            scale[cell] = factor
+            yields[cell] = (nominal[b, slot] + yields[cell]) * factor
 
     rates, levels = sum_above_floors(tables.floors, x, yields, bins)
     return Point(x, rates, levels, scale, yields, bend, at_links)
@@ -148,8 +110,11 @@ def evaluate(tables: Fields, x: Array) -> Point:
 
 @helper
 def sum_above_floors(floors: Floors, x: Array, yields: Array, bins: int) -> tuple[Array, Array]:
-    cells, slots, signs = floors.cells, len(yields) // bins, floor_signs(floors, x)
-    levels, floored, rates = np.empty(len(cells) + len(floors.bins)), yields.copy(), np.zeros(bins)
+    """The rates and the corners' levels."""
+    cells, signs = floors.cells, floor_signs(floors, x)
+    slots = len(yields) // bins
+    levels = np.empty(len(cells) + len(floors.bins))
+    floored, rates = yields.copy(), np.zeros(bins)
     for corner in range(len(cells)):
         levels[corner] = signs[corner] * yields[cells[corner]] - floors.cell_floors[corner]
         if levels[corner] < 0:
@@ -183,7 +148,8 @@ def _deviance(count: float, rate: float) -> float:
 @twin_of(core.objective)
 def objective(tables: Fields, data: Data, x: Array, rates: Array) -> float:
     counts, centres, weight = data.counts, data.centres, tables.gaussian_weight
-    poisson, tau, total = tables.poisson, tables.tau, 0.0
+    poisson, tau = tables.poisson, tables.tau
+    total = 0.0
     for b in range(len(rates)):
         total += _deviance(counts[b], rates[b])
     for i in range(len(x)):

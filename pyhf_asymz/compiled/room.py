@@ -1,4 +1,4 @@
-"""The twins of `minimiser/room.py`."""
+"""The twins of `minimiser/room.py`: how far each parameter is from its bounds."""
 
 from __future__ import annotations
 

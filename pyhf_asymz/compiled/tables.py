@@ -1,4 +1,8 @@
-"""A likelihood as the sparse tables that the kernels loop over."""
+"""A likelihood as the sparse tables that the kernels loop over.
+
+Links are in compressed sparse row form: they are sorted by group, and those of group g are the ones
+from starts[g] up to starts[g + 1].
+"""
 
 from __future__ import annotations
 
@@ -7,51 +11,45 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array, indices, marked
+from pyhf_asymz.compiled.responses import BENDS, factor_table
 from pyhf_asymz.compiled.twins import borrowed, entry_point, record
 from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.likelihood.floors import Floors
 
-BENDS = ("code4p", "heaviside", "arctan", "tanh", "erf", "sigmoid")
-
 
 class Shapes(NamedTuple):
-    """The histosys links, grouped by cell or by parameter. `partner` is the other of the two."""
+    """The histosys links, grouped by cell or by parameter."""
 
-    starts: Array
-    partner: Array
-    slope: Array
-    asymmetry: Array
+    starts: Array  # (group + 1,)
+    partner: Array  # (link,): the parameter or the cell, whichever is not the group
+    slope: Array  # (link,): S
+    asymmetry: Array  # (link,): A
 
 
 class Fields(NamedTuple):
-    """Links of row r are those from `row_starts[r]` to `row_starts[r + 1]`.
-
-    A column of `factors` describes a link's factor. It is a polynomial in the parameter (rows 0
-    to 6) up to a limit (7), and beyond that an exponential with a rate above and below 0 (8, 9),
-    plus a multiple (10) of the bend. That covers a normsys with any response, and a plain factor.
-    """
+    """What the kernels have in place of a `Likelihood`."""
 
     n_shared: int
-    bin_rows: Array  # the row of each bin's first slot
-    nominal: Array
-    carries: Array
-    row_starts: Array
-    link_parameter: Array
-    factors: Array
+    bin_rows: Array  # (bin,): the row of its first slot
+    nominal: Array  # (bin, slot)
+    carries: Array  # (bin, local slot, slot)
+    row_starts: Array  # (row + 1,), among the row links
+    link_parameter: Array  # (row link,)
+    factors: Array  # (number, row link); see responses.py
     has_bent_factors: bool
     cell_shapes: Shapes
     parameter_shapes: Shapes
     bend_code: int
     kappa: float
-    gaussian_weight: Array
-    poisson: Array
-    tau: Array
+    gaussian_weight: Array  # (parameter,)
+    poisson: Array  # (Poisson term,): its parameter
+    tau: Array  # (Poisson term,)
     floors: Floors
-    alpha: Array
-    kinked: Array
+    alpha: Array  # (parameter,): whether it is a normsys or histosys
+    kinked: Array  # (parameter,)
     has_kinks: bool
     linear: bool
-    roots: Array  # as places among these links
+    roots: Array  # the row links whose factor may cross 0
 
 
 _Tables = record(Fields)
@@ -64,13 +62,13 @@ def _held(fields: Any) -> Any:
 
 def plain(array: Array) -> Array:
     """Any other layout, or a read-only array, would be compiled anew."""
-    return (
-        array if array.flags.carray and array.dtype == float else np.array(array, float, order="C")
-    )
+    if array.flags.carray and array.dtype == float:
+        return array
+    return np.array(array, float, order="C")
 
 
 def tables_of(likelihood: Likelihood) -> Any:
-    """The likelihood's tables, which are made once."""
+    """The likelihood's tables, which are made once. Those with and without floors share arrays."""
     made, key = likelihood.tables, likelihood.unfloored is likelihood
     if key not in made:
         twin = made.get(not key)
@@ -103,9 +101,8 @@ def _grouped(groups: Array, count: int) -> tuple[Array, Array]:
 @entry_point
 def _shapes(groups: Array, count: int, partner: Array, slope: Array, asymmetry: Array) -> Shapes:
     order, starts = _grouped(groups, count)
-    shapes = Shapes(
-        starts, np.empty(len(order), np.uint32), np.empty(len(order)), np.empty(len(order))
-    )
+    size = len(order)
+    shapes = Shapes(starts, np.empty(size, np.uint32), np.empty(size), np.empty(size))
     for at, link in enumerate(order):
         shapes.partner[at], shapes.slope[at] = partner[link], slope[link]
         shapes.asymmetry[at] = asymmetry[link]
@@ -113,51 +110,31 @@ def _shapes(groups: Array, count: int, partner: Array, slope: Array, asymmetry: 
 
 
 def _fields(likelihood: Likelihood) -> Fields:
-    layout, constraints, floors = likelihood.layout, likelihood.constraints, likelihood.floors
+    layout, constraints = likelihood.layout, likelihood.constraints
     links, shapes, response = layout.row_links, layout.shape_links, layout.response
     by_row, row_starts = _grouped(links.target, layout.n_rows)
     parameter = shapes.parameter + layout.shaping.start
-    factors = _factor_table(likelihood).take(by_row, 1)
     # Unsigned indices spare the loops a test for negative ones.
     return Fields(
-        layout.n_shared,
-        (layout.segment * layout.n_slots).astype(np.uint32),
-        layout.nominal,
-        layout.carries,
-        row_starts,
-        links.parameter[by_row].astype(np.uint32),
-        factors,
-        not response.exponential,
-        _shapes(shapes.target, layout.nominal.size, parameter, *shapes.data),
-        _shapes(parameter, layout.n_shared, shapes.target, *shapes.data),
-        BENDS.index(response.histosys.replace("code0", "heaviside")),
-        float(response.kappa),
-        constraints.weight,
-        constraints.poisson,
-        constraints.tau,
-        floors,
-        constraints.alpha,
-        likelihood.kinked,
-        likelihood.has_kinks,
-        likelihood.linear,
-        indices(marked(likelihood.roots, len(links))[by_row]),
+        n_shared=layout.n_shared,
+        bin_rows=(layout.segment * layout.n_slots).astype(np.uint32),
+        nominal=layout.nominal,
+        carries=layout.carries,
+        row_starts=row_starts,
+        link_parameter=links.parameter[by_row].astype(np.uint32),
+        factors=factor_table(layout).take(by_row, 1),
+        has_bent_factors=not response.exponential,
+        cell_shapes=_shapes(shapes.target, layout.nominal.size, parameter, *shapes.data),
+        parameter_shapes=_shapes(parameter, layout.n_shared, shapes.target, *shapes.data),
+        bend_code=BENDS.index(response.histosys.replace("code0", "heaviside")),
+        kappa=float(response.kappa),
+        gaussian_weight=constraints.weight,
+        poisson=constraints.poisson,
+        tau=constraints.tau,
+        floors=likelihood.floors,
+        alpha=constraints.alpha,
+        kinked=likelihood.kinked,
+        has_kinks=likelihood.has_kinks,
+        linear=likelihood.linear,
+        roots=indices(marked(likelihood.roots, len(links))[by_row]),
     )
-
-
-def _factor_table(likelihood: Likelihood) -> Array:
-    layout = likelihood.layout
-    table, source = np.zeros((11, len(layout.row_links))), layout.norm_factors
-    table[1], table[7] = 1.0, np.inf
-    norms = table[:, : layout.n_norms]
-    if not layout.response.exponential:
-        norms[0], norms[1], norms[10] = 1.0, source.slope, source.asymmetry
-    elif layout.response.normsys == "code4":
-        norms[:7], norms[7], norms[8], norms[9] = (
-            source.polynomials[:, 0],
-            1,
-            source.up,
-            source.down,
-        )
-    else:
-        norms[7], norms[8], norms[9] = -1.0, source.up, source.down
-    return table

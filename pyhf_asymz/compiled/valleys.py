@@ -1,14 +1,15 @@
-"""The twin of `likelihood/valleys.py`."""
+"""The twin of `likelihood/valleys.py`: solve a root's α for the yield that the model predicted."""
 
 from __future__ import annotations
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.compiled.derivatives import Slopes
-from pyhf_asymz.compiled.rates import Point, link_factor, nonzero
+from pyhf_asymz.compiled.rates import Point
+from pyhf_asymz.compiled.responses import factor_of, value_of
 from pyhf_asymz.compiled.tables import Fields
 from pyhf_asymz.compiled.twins import helper, twin_of
 from pyhf_asymz.likelihood import valleys
-from pyhf_asymz.likelihood.valleys import GRIP, LONGEST_DETOUR, STEEP
+from pyhf_asymz.likelihood.valleys import LONGEST_DETOUR, SENSITIVE, STEEP
 
 
 @twin_of(valleys.along_valley)
@@ -16,16 +17,18 @@ def along_valley(tables: Fields, origin: Point, slopes: Slopes, x: Array) -> Arr
     row, root = _steering_root(tables, origin, slopes)
     if root < 0:
         return x
-    c, parameter, alpha = tables.factors, tables.link_parameter, tables.alpha
-    before, predicted, growth = origin.at_links, 1.0, 1.0
+    table, parameter, alpha = tables.factors, tables.link_parameter, tables.alpha
+    before = origin.at_links
+    predicted = growth = 1.0
     for link in range(tables.row_starts[row], tables.row_starts[row + 1]):
         if alpha[parameter[link]]:
             after = x[parameter[link]]
             predicted += slopes.links[0, link] * (after - before[link])
-            growth *= 1.0 if link == root else _ratio(c, link, after, before[link])
+            growth *= 1.0 if link == root else _ratio(table, link, after, before[link])
+    # Two steps of Newton's method, with the slope at the origin.
     wanted, slope = predicted / growth, slopes.links[0, root]
     found = before[root] + (wanted - 1) / slope
-    found += (wanted - _ratio(c, root, found, before[root])) / slope
+    found += (wanted - _ratio(table, root, found, before[root])) / slope
     if abs(found - x[parameter[root]]) < LONGEST_DETOUR:
         x = x.copy()
         x[parameter[root]] = found
@@ -33,16 +36,20 @@ def along_valley(tables: Fields, origin: Point, slopes: Slopes, x: Array) -> Arr
 
 
 @helper
-def _ratio(c: Array, link: int, after: float, before: float) -> float:
+def _ratio(table: Array, link: int, after: float, before: float) -> float:
     """Only code4 has roots, and it has no bend."""
-    return link_factor(c, link, after, 0.0) / nonzero(link_factor(c, link, before, 0.0))
+    factor = factor_of(table, link)
+    return value_of(factor, after, 0.0) / value_of(factor, before, 0.0)
 
 
 @helper
 def _steering_root(tables: Fields, origin: Point, slopes: Slopes) -> tuple[int, int]:
-    """The row and the link of the root that has most grip, or -1."""
-    (bins, slots), starts, bin_rows = tables.nominal.shape, tables.row_starts, tables.bin_rows
-    links, yields, row, best, most = slopes.links, origin.yields, 0, (-1, -1), GRIP
+    """The row and the link of the root with the largest |∂y/∂α|, or -1."""
+    bins, slots = tables.nominal.shape
+    starts, bin_rows = tables.row_starts, tables.bin_rows
+    links, yields = slopes.links, origin.yields
+    best, most = (-1, -1), SENSITIVE
+    row = 0
     for link in tables.roots:
         if abs(links[0, link]) > STEEP:
             while starts[row + 1] <= link:

@@ -1,4 +1,12 @@
-"""The auxiliary measurements: Gaussian, correlated Gaussian and Poisson."""
+"""The auxiliary measurements, as a penalty on each parameter's distance from its centre c.
+
+    Gaussian      (x - c)² / σ²                   normsys, histosys, staterror, lumi
+    correlated    (x - c)ᵀ·C⁻¹·(x - c)            Gaussian ones with a covariance C
+    Poisson       2τ·[γ - c + c·ln(c/γ)]          shapesys, with τ·c auxiliary counts
+
+If C is singular, a Cholesky decomposition with pivoting picks independent *leaders*. The other
+members are linear functions of those, and are said to *follow* them.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +21,9 @@ from pyhf_asymz.workspace.parameters import FREE, GAUSSIAN, POISSON, Parameters
 class Constraints:
     """Bounds and penalties for a vector whose entry i is the model's parameter `index[i]`.
 
-    Padding (index -1) stays at 1. A singular correlation matrix leaves only some members
-    independent; the rest follow them through `tie`, and are themselves held.
+    Padding (index -1) stays at 1. `weight` is 1/σ² by parameter, and `tau` belongs to the positions
+    `poisson`. If there are correlations, `precision` is C⁻¹ and `tie` maps leaders to followers,
+    both by (shared, shared). A follower's own entry in the vector is held.
     """
 
     def __init__(
@@ -64,16 +73,16 @@ class Constraints:
         self.precision[np.ix_(leaders, leaders)] = strength * inverse
 
         for follower in np.setdiff1d(np.arange(len(members)), pivots):
-            at, shares = members[follower], matrix[follower, pivots] @ inverse
-            shares[np.abs(shares) < ROUNDING] = 0
+            at, slopes = members[follower], matrix[follower, pivots] @ inverse
+            slopes[np.abs(slopes) < ROUNDING] = 0
             if self.tie is None:
                 self.tie = np.eye(self.n_shared)
-            self.tie[at, at], self.tie[leaders, at] = 0, shares
-            self._offset[at] = self.nominal[at] - shares @ self.nominal[leaders]
-            if np.count_nonzero(shares) == 1:
+            self.tie[at, at], self.tie[leaders, at] = 0, slopes
+            self._offset[at] = self.nominal[at] - slopes @ self.nominal[leaders]
+            if np.count_nonzero(slopes) == 1:
                 # With ρ = ±1 the follower's bounds are simply more bounds on its leader.
-                leader, share = leaders[shares != 0][0], shares.sum()
-                ends = (np.array([self.lower[at], self.upper[at]]) - self._offset[at]) / share
+                leader, slope = leaders[slopes != 0][0], slopes.sum()
+                ends = (np.array([self.lower[at], self.upper[at]]) - self._offset[at]) / slope
                 self.lower[leader] = max(self.lower[leader], ends.min())
                 self.upper[leader] = min(self.upper[leader], ends.max())
             self._limits[0][at], self._limits[1][at] = self.lower[at], self.upper[at]

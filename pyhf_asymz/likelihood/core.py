@@ -1,4 +1,15 @@
-"""The likelihood's value. Every array has the batch as its first axis."""
+"""The likelihood's value, for a batch of points at once.
+
+A cell's yield is its shape times its scale,
+
+    yield = (nominal + Σ_histosys [S·α + A·bend(α)]) · Π normsys(α) · Π factors · Π γ,
+
+and a bin's rate ν is the sum of its yields, each stopped at its floor if it has one. The value is
+the Poisson deviance of the rates plus the constraints' penalty. It holds no large constants, so
+the difference of two values keeps its digits.
+
+Every array has the batch as its first axis.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +32,14 @@ from pyhf_asymz.workspace.parameters import Parameters
 # carried as this power of two, which divides out exactly and vanishes beside any yield.
 ZERO = 2.0**-400
 NO_RATE = 1e20 * ZERO
-# In events: a fit that rests on a corner is at least this close to it.
-ON_FLOOR = 1e-7
 _CHUNK_ELEMENTS = 600_000
 
 
 class Data(NamedTuple):
-    """Data sets: the counts in the bins, and the centres of the constraints."""
+    """Data sets: the counts in the bins, and the auxiliary data as the constraints' centres."""
 
-    counts: Array
-    centres: Array
+    counts: Array  # (batch, bin)
+    centres: Array  # (batch, parameter)
 
     def at(self, chosen: Array | slice) -> Data:
         """Some of the data sets."""
@@ -40,27 +49,30 @@ class Data(NamedTuple):
 class Point(NamedTuple):
     """The rates at some parameter values, and the pieces that their derivatives reuse."""
 
-    x: Array
-    rates: Array
-    levels: Array  # of the corners; see floors.py
-    scale: Array  # all that multiplies a cell
-    yields: Array  # before any floor
-    norms: Array  # normsys factors and their derivatives, by (order, use)
-    row_factors: Array
-    gammas: Array
-    bend: Array  # by (order, histosys parameter)
+    x: Array  # (batch, parameter)
+    rates: Array  # (batch, bin)
+    levels: Array  # (batch, corner): heights above the floors
+    scale: Array  # (batch, bin, slot): all that multiplies a cell's shape
+    yields: Array  # (batch, bin, slot), before any floor
+    norms: Array  # (batch, order of derivative, normsys link)
+    row_factors: Array  # (batch, row link)
+    gammas: Array  # (batch, bin, local slot)
+    bend: Array  # (batch, order of derivative, histosys parameter)
 
 
 class Survey(NamedTuple):
-    """For each of some points."""
+    """What is kept of many points, where no derivatives are needed."""
 
-    rates: Array
-    lowest_level: Array  # among the corners
-    row_yields: Array  # before any floor
+    rates: Array  # (point, bin)
+    lowest_level: Array  # (point,), among the corners
+    row_yields: Array  # (point, row), before any floor
 
 
 class Likelihood:
-    """-2 ln L less its saturated value, for some bins of a model. It is pyhf's; see `floored`."""
+    """The objective on some `bins` of a model. It is pyhf's, and `floored` gives it the floors.
+
+    Its vectors hold the parameters that act on those bins, and any that `extra` marks.
+    """
 
     def __init__(
         self,
@@ -82,7 +94,7 @@ class Likelihood:
         self.has_kinks = bool(np.count_nonzero(self.kinked))
         # The row links that can steer a valley; see valleys.py.
         self.roots = indices(layout.norm_factors.has_root & (tie is None))
-        # Of the yields before any floor.
+        # Before any floor, the rates may be sums of functions of one parameter, or even linear.
         self.additive = not layout.multiplies()
         self.linear = self.additive and not np.count_nonzero(self.curved)
         self._floored: Likelihood | None = None
@@ -92,14 +104,14 @@ class Likelihood:
 
     @property
     def floored(self) -> Likelihood:
-        """The same with ROOT's floors, or this very one if none of them is in reach."""
+        """The same with the floors, or this very one if none of them is in reach."""
         if self._unfloored is not None or self._zero_floors is self.floors:
             return self
         if self._floored is None:
             # A copy to refer back to avoids a cycle, which would keep the arrays alive.
-            other = copy.copy(self)
-            other._unfloored = copy.copy(self)
-            other.floors, self._floored = self._zero_floors, other
+            self._floored = copy.copy(self)
+            self._floored._unfloored = copy.copy(self._floored)
+            self._floored.floors = self._zero_floors
         return self._floored
 
     @property
@@ -147,12 +159,6 @@ class Likelihood:
         empty = (data.counts == 0).any(0)
         return bool(empty[floors.cells // self.layout.n_slots].any() or empty[floors.bins].any())
 
-    def touches_floors(self, x: Array) -> Array:
-        """Whether each point has a cell or a bin on or below its floor."""
-        if not self.floors.size:
-            return np.zeros(len(x), bool)
-        return self.survey(x).lowest_level < ON_FLOOR
-
     def gather(self, values: Array) -> Array:
         """This likelihood's vector, from the values of all the model's parameters."""
         return np.where(self.layout.index >= 0, values.take(self.layout.index, -1), 1.0)
@@ -179,9 +185,7 @@ class Likelihood:
             point = evaluate(self, x[at], 1)
             lowest = point.levels.min(1, initial=np.inf)
             pieces.append((point.rates, lowest, self.layout.sum_by_row(point.yields)))
-        return Survey(
-            *(pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True)))
-        )
+        return Survey(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def rates(self, x: Array) -> Array:
         """The expected counts."""
@@ -201,20 +205,10 @@ def objective(likelihood: Likelihood, data: Data, x: Array, rates: Array) -> Arr
 
 def evaluate(likelihood: Likelihood, x: Array, orders: int = 3) -> Point:
     """The rates at `x`. With `orders=1` the point cannot be differentiated."""
-    layout, batch = likelihood.layout, len(x)
+    layout = likelihood.layout
     x = likelihood.constraints.resolve(x)
-
-    norms, factors = np.empty((batch, orders, 0)), x.take(layout.row_links.parameter, 1)
-    if layout.n_norms:
-        norms = layout.norm_factors(factors[:, : layout.n_norms], orders)
-        factors[:, : layout.n_norms] = norms[:, 0]
-    rows = np.ones((batch, layout.n_rows))
-    if factors.size:
-        if np.count_nonzero(factors) < factors.size:
-            factors[factors == 0] = ZERO
-        by_row, linked, starts = layout.row_groups
-        rows[:, linked] = np.multiply.reduceat(factors.take(by_row, 1), starts, 1)
-    scale = layout.on_cells(rows)
+    norms, factors = _link_factors(layout, x, orders)
+    scale = layout.on_cells(_row_products(layout, factors))
 
     gammas = layout.local_part(x)
     if layout.n_local:
@@ -222,7 +216,7 @@ def evaluate(likelihood: Likelihood, x: Array, orders: int = 3) -> Point:
         for slot in range(layout.n_local):
             scale *= np.where(layout.carries[:, slot], gammas[..., slot, None], 1.0)
 
-    bend, shapes = np.empty((batch, 0)), layout.nominal
+    bend, shapes = np.empty((len(x), 0)), layout.nominal
     if layout.n_shapes:
         alpha = x[:, layout.shaping]
         bend = layout.response.bend(alpha)
@@ -234,7 +228,29 @@ def evaluate(likelihood: Likelihood, x: Array, orders: int = 3) -> Point:
     return Point(x, rates, levels, scale, yields, norms, factors, gammas, bend)
 
 
+def _link_factors(layout: Layout, x: Array, orders: int) -> tuple[Array, Array]:
+    """`norms` and `row_factors` of a `Point`. Any factor but a normsys is its parameter itself."""
+    factors = x.take(layout.row_links.parameter, 1)
+    norms = np.empty((len(x), orders, 0))
+    if layout.n_norms:
+        norms = layout.norm_factors(factors[:, : layout.n_norms], orders)
+        factors[:, : layout.n_norms] = norms[:, 0]
+    if np.count_nonzero(factors) < factors.size:
+        factors[factors == 0] = ZERO
+    return norms, factors
+
+
+def _row_products(layout: Layout, factors: Array) -> Array:
+    """From factors by (batch, row link) to their products by (batch, row)."""
+    products = np.ones((len(factors), layout.n_rows))
+    if factors.size:
+        by_row, linked, starts = layout.row_groups
+        products[:, linked] = np.multiply.reduceat(factors.take(by_row, 1), starts, 1)
+    return products
+
+
 def _sum_above_floors(likelihood: Likelihood, x: Array, yields: Array) -> tuple[Array, Array]:
+    """The rates and the corners' levels. Cells meet their floors first, and then their sums."""
     floors = likelihood.floors
     levels = np.empty((len(x), 0))
     if floors.cells.size:

@@ -1,4 +1,11 @@
-"""What crossing a corner costs, and in which direction it lies. floors.py explains the words."""
+"""The objective's geometry at a corner max(z, 0); see floors.py.
+
+Across the corner the gradient changes by jump·∇z. The *normal* ∇z is the gradient of the level,
+and the *slope jump* is the deviance's derivative in that bin, 2·(1 - n/ν).
+
+Where a bin expects too much the jump is positive: the corner is convex, and can hold a minimum.
+Where it expects too little the corner is a ridge, with perhaps a minimum on each side.
+"""
 
 from __future__ import annotations
 
@@ -9,63 +16,79 @@ from pyhf_asymz.likelihood.core import Data, Likelihood, Point
 from pyhf_asymz.likelihood.derivatives import Slopes
 
 
-def corner_prices(likelihood: Likelihood, data: Data, point: Point) -> Array:
-    """By corner, how much the objective's slope rises there, per unit of level.
-
-    It is positive where the bin expects too much, so that the corner is convex and can hold a
-    minimum. A cell's price counts in full only while its bin is above its own floor.
-    """
+def slope_jumps(likelihood: Likelihood, data: Data, point: Point) -> Array:
+    """By (batch, corner). A cell's jump counts in full only while its bin is above its floor."""
     floors = likelihood.floors
     force = 2 - 2 * data.counts / np.where(data.counts > 0, point.rates, np.inf)
     of_cells = force.take(floors.cells // likelihood.layout.n_slots, 1) * floors.signs(point.x)
     return np.concatenate([of_cells, force.take(floors.bins, 1)], 1)
 
 
-def enclosing_shares(likelihood: Likelihood, shares: Array) -> Array:
-    """By corner, the share of the bin that a cell lies in, and 1 for the bins themselves."""
+def enclosing_multipliers(likelihood: Likelihood, multipliers: Array) -> Array:
+    """By (batch, corner): the multiplier of a cell's bin, and 1 for the bins themselves."""
     floors, layout = likelihood.floors, likelihood.layout
-    result = np.ones(shares.shape)
+    result = np.ones(multipliers.shape)
     if floors.bins.size and floors.cells.size:
-        of_bins = np.ones((len(shares), layout.n_bins))
-        of_bins[:, floors.bins] = shares[:, len(floors.cells) :]
+        of_bins = np.ones((len(multipliers), layout.n_bins))
+        of_bins[:, floors.bins] = multipliers[:, len(floors.cells) :]
         result[:, : len(floors.cells)] = of_bins.take(floors.cells // layout.n_slots, 1)
     return result
 
 
 def corner_normals(
-    likelihood: Likelihood, point: Point, slopes: Slopes, shares: Array, chosen: Array, real: Array
+    likelihood: Likelihood,
+    point: Point,
+    slopes: Slopes,
+    multipliers: Array,
+    chosen: Array,
+    real: Array,
 ) -> Array:
-    """The gradients of the levels of the corners `chosen`, or 0 where those are not `real`."""
-    floors, layout = likelihood.floors, likelihood.layout
+    """By (batch, chosen corner, parameter). Those that the mask `real` leaves out are 0."""
+    layout = likelihood.layout
     if not chosen.size:
         return np.empty((len(chosen), 0, layout.size))
-    n_cells, fit = len(floors.cells), np.arange(len(chosen))[:, None]
-    bins = np.append(floors.cells // layout.n_slots, floors.bins)[chosen]
-    # A cell's level is one slot of its bin. A bin's is all slots, each with its share.
-    slots = np.append(floors.cells % layout.n_slots, floors.bins * 0)[chosen][..., None]
-    signs = np.ones(shares.shape)
-    signs[:, :n_cells] = floors.signs(point.x)
-    counted = signs[fit, chosen][..., None]
-    if (whole := chosen >= n_cells).any():
-        by_cell = np.ones((len(chosen), *layout.nominal.shape))
-        by_cell.reshape(len(chosen), -1)[:, floors.cells] = shares[:, :n_cells]
-        every = np.arange(layout.n_slots)
-        counted = np.where(whole[..., None], by_cell[fit, bins], (slots == every) * counted)
-        slots = np.broadcast_to(every, counted.shape)
+    bins, slots, weights = _terms_of_levels(likelihood, point, multipliers, chosen)
+    fit = np.arange(len(chosen))[:, None]
+    cells = fit[..., None], bins[..., None], slots
+    yields = (point.yields[cells] * weights)[:, :, None]
 
-    fits, at = fit[..., None], bins[..., None]
-    yields = (point.yields[fits, at, slots] * counted)[:, :, None]
     normals = np.zeros((*chosen.shape, layout.size))
-    rows = layout.segment[at] * layout.n_slots + slots
-    normals[..., : layout.n_scaling] = (yields @ slopes.row_slopes[fits, rows])[:, :, 0]
+    rows = layout.segment[bins, None] * layout.n_slots + slots
+    normals[..., : layout.n_scaling] = (yields @ slopes.row_slopes[fit[..., None], rows])[:, :, 0]
     if layout.n_shapes:
-        scale = (point.scale[fits, at, slots] * counted)[:, :, None]
-        slope, asymmetry = np.split((scale @ layout.shapes[at, slots])[:, :, 0], 2, 2)
+        scale = (point.scale[cells] * weights)[:, :, None]
+        slope, asymmetry = np.split((scale @ layout.shapes[bins[..., None], slots])[:, :, 0], 2, 2)
         normals[..., layout.shaping] += slope + asymmetry * point.bend[:, 1, None]
     if (tie := likelihood.constraints.tie) is not None:
         normals[..., : layout.n_shared] = normals[..., : layout.n_shared] @ tie.T
     if layout.n_local:
-        local = (yields @ layout.carries[at, :, slots])[:, :, 0] / point.gammas[fit, bins]
-        positions = layout.n_shared + at * layout.n_local + np.arange(layout.n_local)
-        np.put_along_axis(normals, positions, local, 2)
+        carried = (yields @ layout.carries[bins[..., None], :, slots])[:, :, 0]
+        positions = layout.n_shared + bins[..., None] * layout.n_local + np.arange(layout.n_local)
+        np.put_along_axis(normals, positions, carried / point.gammas[fit, bins], 2)
     return normals * real[fit, chosen][..., None]
+
+
+def _terms_of_levels(
+    likelihood: Likelihood, point: Point, multipliers: Array, chosen: Array
+) -> tuple[Array, Array, Array]:
+    """Each chosen level as a weighted sum of one bin's yields.
+
+    The bins are by (batch, chosen corner), and the slots and weights have a last axis of terms.
+    """
+    floors, layout = likelihood.floors, likelihood.layout
+    n_cells, fit = len(floors.cells), np.arange(len(chosen))[:, None]
+    bins = np.append(floors.cells // layout.n_slots, floors.bins)[chosen]
+    # A cell's level is one yield, with the sign of its factors.
+    slots = np.append(floors.cells % layout.n_slots, floors.bins * 0)[chosen][..., None]
+    signs = np.ones(multipliers.shape)
+    signs[:, :n_cells] = floors.signs(point.x)
+    weights = signs[fit, chosen][..., None]
+    if not (is_bin := chosen >= n_cells).any():
+        return bins, slots, weights
+
+    # A bin's level has all its yields, each with its own multiplier.
+    by_cell = np.ones((len(chosen), *layout.nominal.shape))
+    by_cell.reshape(len(chosen), -1)[:, floors.cells] = multipliers[:, :n_cells]
+    every = np.arange(layout.n_slots)
+    weights = np.where(is_bin[..., None], by_cell[fit, bins], (slots == every) * weights)
+    return bins, np.broadcast_to(every, weights.shape), weights

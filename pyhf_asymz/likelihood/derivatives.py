@@ -1,8 +1,15 @@
-"""The likelihood's analytic gradient, and the Jacobian J of the rates ν.
+"""The likelihood's analytic gradient, and the Jacobian J = ∂ν/∂x of the rates.
 
-With ρ = n/ν, a bin pushes on its rate with the *force* 2(1 - ρ), and resists a change of it with
-the *weight* 2ρ/ν. A solver may pass its own estimate of ρ at the minimum for both, which makes
-for better steps. The gradient always has the true one.
+With ρ = n/ν, the deviance's first derivative in a bin's rate is the *force* 2·(1 - ρ), and its
+second is the *weight* 2ρ/ν. So the gradient is
+
+    Jᵀ·force  +  the penalty's gradient.
+
+A yield is a product, so its derivative through one factor is the yield times ∂ ln(factor). Through
+a histosys it is the scale times S + A·bend'(α).
+
+A solver may pass its own estimate of ρ at the minimum, which makes for better steps. That enters
+the forces and weights. The gradient always has the true ρ.
 """
 
 from __future__ import annotations
@@ -16,19 +23,19 @@ from pyhf_asymz.likelihood.core import Data, Likelihood, Point
 
 
 class Slopes(NamedTuple):
-    """First derivatives at a point."""
+    """First derivatives at a point. Each shape follows the batch's axis."""
 
-    gradient: Array
-    jacobian: Array  # by (bin, shared parameter)
-    local_jacobian: Array  # by (bin, local slot)
-    inverse_rates: Array  # 0 in empty bins
-    force: Array
-    weight: Array
-    stiffness: Array  # the constraints' own curvature
-    scale: Array  # the point's, times the corners' shares
+    gradient: Array  # (parameter,)
+    jacobian: Array  # (bin, shared parameter)
+    local_jacobian: Array  # (bin, local slot)
+    inverse_rates: Array  # (bin,), and 0 where there are no counts
+    force: Array  # (bin,)
+    weight: Array  # (bin,)
+    stiffness: Array  # (parameter,): the penalty's second derivative
+    scale: Array  # (bin, slot): the point's, times the corners' multipliers
     yields: Array  # likewise
-    row_slopes: Array  # ∂ ln(factor) / ∂ parameter, by (row, parameter)
-    asymmetry: Array  # what multiplies a histosys' bend, by (bin, parameter)
+    row_slopes: Array  # (row, parameter of rows): ∂ ln(factor)
+    asymmetry: Array  # (bin, histosys parameter): ∂ν / ∂ bend
 
 
 def differentiate(
@@ -36,18 +43,18 @@ def differentiate(
     data: Data,
     point: Point,
     ratio: Array | None = None,
-    shares: Array | None = None,
+    multipliers: Array | None = None,
 ) -> Slopes:
-    """`ratio` estimates ρ, and `shares` are the corners'; both default to those at the point."""
+    """`ratio` estimates ρ, by bin, and `multipliers` are by corner. Both default to the point's."""
     layout, batch = likelihood.layout, len(point.x)
     inverse_rates = 1 / np.where(data.counts > 0, point.rates, np.inf)
     actual = data.counts * inverse_rates
     ratio = actual if ratio is None else ratio
     scale, yields = point.scale, point.yields
     if point.levels.size:
-        shares = point.levels >= 0 if shares is None else shares
-        if shares.min() < 1:
-            counted = _shares_by_cell(likelihood, shares)
+        multipliers = point.levels >= 0 if multipliers is None else multipliers
+        if multipliers.min() < 1:
+            counted = _multipliers_by_cell(likelihood, multipliers)
             scale, yields = scale * counted, yields * counted
 
     link_slopes = 1 / point.row_factors
@@ -79,12 +86,12 @@ def differentiate(
     return slopes
 
 
-def _shares_by_cell(likelihood: Likelihood, shares: Array) -> Array:
+def _multipliers_by_cell(likelihood: Likelihood, multipliers: Array) -> Array:
     floors = likelihood.floors
-    counted = np.ones((len(shares), *likelihood.layout.nominal.shape))
-    counted.reshape(len(shares), -1)[:, floors.cells] = shares[:, : len(floors.cells)]
+    counted = np.ones((len(multipliers), *likelihood.layout.nominal.shape))
+    counted.reshape(len(multipliers), -1)[:, floors.cells] = multipliers[:, : len(floors.cells)]
     if floors.bins.size:
-        counted[:, floors.bins] *= shares[:, len(floors.cells) :, None]
+        counted[:, floors.bins] *= multipliers[:, len(floors.cells) :, None]
     return counted
 
 

@@ -1,4 +1,8 @@
-"""The Poisson deviance, accurate however close the rate is to the count."""
+"""The Poisson deviance 2·[ν - n + n·ln(n/ν)], accurate however close the rate ν is to the count n.
+
+With u = (ν - n)/n it is 2n·[u - ln(1 + u)]. That is about n·u² for small u, where the two terms
+cancel and a series takes over.
+"""
 
 from __future__ import annotations
 

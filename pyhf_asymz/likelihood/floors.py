@@ -1,8 +1,16 @@
-"""Where yields stop at a lowest value: ROOT's floors at 0, and pyhf's clips.
+"""Where yields stop at a lowest value: the floors at 0, and pyhf's clips.
 
-A *corner* is one cell or one bin that has a floor. Its *level* is its height above that floor,
-and its *share* is how much of its slope counts: 1 above the floor, 0 below, and something in
-between where a minimum rests on the corner itself.
+A sample with a histosys or a normsys stops at 0 wherever its nominal yield is not negative, and
+free factors multiply it afterwards. A bin's total stops at 0 too:
+
+    ν = max(Σ_cells factors · max(shape · Π normsys, 0), 0).
+
+Each such max(z, 0) is a *corner* of the objective, and z is its *level*. The derivative of
+max(z, 0) is τ·∇z, with a *multiplier* τ that is 1 above the floor and 0 below. On the corner itself
+any τ in [0, 1] gives a subgradient, and a minimum there has the τ that makes the gradient vanish.
+
+Only the corners that the parameters can reach within their bounds are kept. A model without any
+is pyhf's, at no extra cost.
 """
 
 from __future__ import annotations
@@ -22,12 +30,12 @@ class Floors(NamedTuple):
     Factors multiply a cell after its floor, so a negative one turns the floor into a ceiling.
     """
 
-    cells: Array  # positions in the flattened grid of (bin, slot)
-    cell_floors: Array
-    bins: Array
+    cells: Array  # (corner cell,): positions in the flattened grid of (bin, slot)
+    cell_floors: Array  # (corner cell,)
+    bins: Array  # (corner bin,)
     bin_floor: float
-    fixed_signs: Array  # by corner cell: the sign of its fixed factors
-    # Each pair is a corner cell and a factor of it whose bounds let it turn negative.
+    fixed_signs: Array  # (corner cell,): the sign of its fixed factors
+    # (pair,): a corner cell, and the position of a factor of it that may be negative.
     flipped: Array
     flipping: Array
 

@@ -1,6 +1,10 @@
-"""The likelihood's exact second derivatives:
+"""The likelihood's exact second derivatives, with the words of derivatives.py:
 
-Jᵀ·diag(weight)·J  +  Σ_bins force·∇²ν  +  the constraints' curvature.
+    H = Jᵀ·diag(weight)·J  +  Σ_bins force·∇²ν  +  the penalty's curvature.
+
+The first and last terms are the Gauss-Newton approximation. In the middle one, two different
+factors of a yield y give y·∂ ln(one)·∂ ln(other), a factor and a histosys give the like, and each
+response adds its own second derivative on the diagonal.
 """
 
 from __future__ import annotations
@@ -66,6 +70,8 @@ def _shared_curvature(likelihood: Likelihood, point: Point, slopes: Slopes) -> A
     layout, links, batch = likelihood.layout, likelihood.layout.shape_links, len(point.x)
     row_force = layout.sum_by_row(slopes.force[..., None] * slopes.yields)
     own = own_curvature(likelihood, point, slopes)
+    # With s a row's logarithmic slopes and t its shapes' slopes, both weighted with the forces,
+    # the row gives s·pᵀ + p·sᵀ, where its partners are p = t + s·(its force)/2.
     partners = np.zeros((batch, layout.n_rows, layout.n_shared))
     if layout.n_shapes:
         cells = (slopes.force[..., None] * slopes.scale).reshape(batch, -1)
@@ -73,6 +79,7 @@ def _shared_curvature(likelihood: Likelihood, point: Point, slopes: Slopes) -> A
         slope *= cells.take(links.target, 1)
         partners = add_at(layout.shape_position, slope, partners[0].size)
         partners = partners.reshape(batch, layout.n_rows, layout.n_shared)
+        # One parameter may be both a normsys and a histosys of the same row.
         both = slice(layout.shaping.start, layout.n_scaling)
         own[:, both] += 2 * np.einsum(
             "trk,trk->tk", slopes.row_slopes[..., both], partners[..., both]

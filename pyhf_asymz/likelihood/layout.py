@@ -1,9 +1,17 @@
 """Sparse terms laid out as the dense arrays that an iteration works on.
 
-Cells form a grid of (bin, slot), with a slot for each sample that the bin has. Neighbouring
-bins whose slots have the same row factors form a *segment*, as a rule a whole channel. A
-parameter vector holds the shared parameters first, and then a grid of (bin, local slot) for
-those that touch one bin only.
+Cells form a grid of (bin, slot), with a *slot* for each sample that the bin has. Neighbouring bins
+whose slots have the same row factors form a *segment*, as a rule a whole channel. Rows are
+renumbered as the grid of (segment, slot).
+
+A parameter vector is ordered so that each group is one slice:
+
+    | on rows only | on rows and shapes | on shapes only | local, by (bin, local slot) |
+    |<---------- n_scaling ------------>|
+                   |<------------- shaping ------------->|
+    |<-------------------- n_shared -------------------->|
+
+Local parameters of different bins never meet, which keeps a fit's cost linear in the bins.
 """
 
 from __future__ import annotations
@@ -21,7 +29,17 @@ _REMEDY = "Merge bins, or prune or fix systematics that do not matter."
 
 
 class Layout:
-    """The arrays of `terms` on the given bins. `extra` marks parameters to keep though unused."""
+    """The arrays of `terms` on the given bins. `extra` marks parameters to keep though unused.
+
+    nominal             (bin, slot)
+    live, floor_sign    (cell,): the same grid, flattened. Padding is not live.
+    carries             (bin, local slot, slot): whether that γ multiplies that cell
+    segment             (bin,)
+    index               (position,): the model's parameter there, or -1 for padding
+    row_links           row and position of each normsys, and then of each plain factor
+    shape_links         cell, place within `shaping`, S and A of each histosys
+    footprint           about how many array elements one fit works on
+    """
 
     def __init__(self, terms: Terms, bins: Array, extra: Array) -> None:
         self.response, self.bins, self.n_bins = terms.response, bins, len(bins)

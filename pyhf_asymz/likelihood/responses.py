@@ -1,8 +1,15 @@
 """How a yield responds to a systematic's parameter α.
 
 With U the shift at α = +1 and -D the shift at α = -1, every additive response is
-S·α + A·bend(α), where S = (U + D)/2 and A = (U - D)/2 and the bend is a smoothed |α|.
-The formulae for code0, code1, code4 and code4p are pyhf's.
+
+    S·α + A·bend(α),    S = (U + D)/2,    A = (U - D)/2,
+
+where the *bend* is |α|, or a smoothed |α|. That covers each histosys, and a normsys with one of the
+paper's weight functions.
+
+pyhf's normsys is exponential instead: hi^α above 0 and lo^-α below (code1). Its default, code4,
+replaces |α| < 1 by the polynomial of degree 6 that is 1 at 0 and joins with two derivatives at ±1.
+If hi and lo are very uneven, that polynomial can cross 0. The formulae are pyhf's.
 """
 
 from __future__ import annotations
@@ -86,7 +93,11 @@ def split_shifts(hi: Array, nominal: Array | float, lo: Array) -> tuple[Array, A
 
 
 class NormFactors:
-    """The factors of many normsys uses, each with its own hi and lo."""
+    """The factors of many normsys uses, each with its own hi and lo.
+
+    `curved`, `kinked` and `has_root` say by use whether a factor is not linear, has a kink at 0,
+    and may be a polynomial that crosses 0.
+    """
 
     def __init__(self, response: Response, hi: Array, lo: Array) -> None:
         self.response, self.has_root = response, np.zeros(len(hi), bool)
@@ -135,6 +146,7 @@ class NormFactors:
         if self.response.normsys == "code1":
             return np.stack(_exponential(alpha, self.up, self.down)[:orders], 1)
 
+        # Horner's scheme.
         alpha3, polynomials = alpha[:, None], self.polynomials[:, :orders]
         factors = polynomials[6] * alpha3
         for coefficient in polynomials[5:0:-1]:

@@ -2,7 +2,7 @@
 
     yield[cell] = (nominal + Σ histosys shifts) · Π normsys · Π factors · Π gammas
 
-A row is one sample in one channel, and a cell is one bin of a row.
+A parameter that is held at some value is absorbed into the nominal yields and the shifts.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from pyhf_asymz.likelihood.responses import NormFactors, Response
 class Links:
     """Which parameter acts on which row or cell, with the numbers of each link."""
 
-    target: Array
+    target: Array  # (link,), as is each of the others
     parameter: Array
     data: tuple[Array, ...] = ()
 
@@ -39,16 +39,16 @@ class Terms:
     """`shapes` (with S and A) and `gammas` act on cells, `norms` (hi, lo) and `factors` on rows."""
 
     response: Response
-    bin_channel: Array
-    cell_bin: Array
-    cell_row: Array
-    live: Array
-    nominal: Array
+    bin_channel: Array  # (bin,)
+    cell_bin: Array  # (cell,)
+    cell_row: Array  # (cell,)
+    live: Array  # (cell,): whether it is not masked, and can have a yield
+    nominal: Array  # (cell,)
     shapes: Links
     norms: Links
     factors: Links
     gammas: Links
-    # By cell: 1 if it stops at 0, -1 if a fixed negative factor has turned that over, else 0.
+    # (cell,): 1 if it stops at 0, -1 if a fixed negative factor has turned that over, else 0.
     floor_sign: Array
     clip_sample: float | None = None
     clip_bin: float | None = None

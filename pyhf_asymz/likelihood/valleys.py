@@ -1,8 +1,11 @@
 """The valley along which one factor of a sample nears 0 while its others grow.
 
-A very uneven normsys has a *root*: its polynomial crosses 0. Beside the root, that parameter alone
-sets the sample's yield, and the others are free to multiply it by any amount. Minima lie far down
-such valleys, which are a few digits wide, and a straight step leaves them at once.
+A very uneven normsys has a *root*: its polynomial p(α) crosses 0. Beside the root, that α alone
+sets the sample's yield y = p(α)·G, and the other systematics are free to raise G by any amount.
+Minima lie far down the curve p(α)·G = constant, in a valley that is a few digits wide.
+
+A straight step leaves that valley at once. So each trial point is projected back: α is solved for
+the yield that the linear model predicted, given the G that the step really brings.
 """
 
 from __future__ import annotations
@@ -13,33 +16,37 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Likelihood, Point
 from pyhf_asymz.likelihood.derivatives import Slopes
 
-# A root steers its sample if a unit of α would change the yield by over this multiple of itself,
-# and by over so many events.
-STEEP, GRIP = 5.0, 10.0
+# A root steers its sample if both |∂ ln y/∂α| and |∂y/∂α|, in events, are above these.
+STEEP, SENSITIVE = 5.0, 10.0
+# In σ. A longer projection is not a small correction, and is left out.
 LONGEST_DETOUR = 0.2
 
 
 def along_valley(likelihood: Likelihood, origin: Point, slopes: Slopes, x: Array) -> Array:
-    """`x`, with the root that has most grip set to give its sample the linear prediction."""
+    """The trial `x`, by (batch, parameter), projected for the root with the largest |∂y/∂α|."""
     layout, roots, fits = likelihood.layout, likelihood.roots, np.arange(len(x))
-    (rows, columns), n_norms = layout.norm_links, layout.n_norms
+    rows, columns = layout.norm_links
     steepness = np.abs(slopes.row_slopes[:, rows[roots], columns[roots]])
     if not np.count_nonzero(steep := steepness > STEEP):
         return x
-    grips = steep * steepness * np.abs(layout.sum_by_row(origin.yields)[:, rows[roots]])
-    if not (steered := grips.max(1) > GRIP).any():
+    sensitivity = steep * steepness * np.abs(layout.sum_by_row(origin.yields)[:, rows[roots]])
+    if not (steered := sensitivity.max(1) > SENSITIVE).any():
         return x
 
-    root, before = roots[grips.argmax(1)], origin.row_factors[:, :n_norms]
-    links = slopes.row_slopes[:, rows, columns]
-    partners, column, slope = rows == rows[root, None], columns[root], links[fits, root]
-    predicted = 1 + (links * (x - origin.x)[:, columns] * partners).sum(1)
-    partners[fits, root] = False
-    growth = np.where(partners, layout.norm_factors(x[:, columns], 1)[:, 0] / before, 1).prod(1)
-    wanted, alpha = predicted / growth, origin.x[fits, column]
+    # The yield and the factors are taken relative to those at the origin.
+    root = roots[sensitivity.argmax(1)]
+    before = origin.row_factors[:, : layout.n_norms]
+    link_slopes = slopes.row_slopes[:, rows, columns]
+    in_row = rows == rows[root, None]
+    predicted = 1 + (link_slopes * (x - origin.x)[:, columns] * in_row).sum(1)
+    in_row[fits, root] = False
+    growth = np.where(in_row, layout.norm_factors(x[:, columns], 1)[:, 0] / before, 1).prod(1)
+    wanted = predicted / growth
+
     # Two steps of Newton's method, with the slope at the origin.
-    alpha = alpha + (wanted - 1) / slope
-    reached = layout.norm_factors(alpha[:, None].repeat(n_norms, 1), 1)[fits, 0, root]
+    column, slope = columns[root], link_slopes[fits, root]
+    alpha = origin.x[fits, column] + (wanted - 1) / slope
+    reached = layout.norm_factors(alpha[:, None].repeat(layout.n_norms, 1), 1)[fits, 0, root]
     alpha += (wanted - reached / before[fits, root]) / slope
 
     steered &= np.abs(alpha - x[fits, column]) < LONGEST_DETOUR

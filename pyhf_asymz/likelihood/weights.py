@@ -1,6 +1,7 @@
 """The paper's weight functions, which blend a downward response into an upward one.
 
-Each is w(θ) = (1 - step(κθ))/2, where the step rises from -1 to 1.
+Each is w(θ) = (1 - step(κθ))/2, where the step rises from -1 to 1 and κ sets how sharply.
+The bend of responses.py is then θ·step(κθ).
 """
 
 from __future__ import annotations

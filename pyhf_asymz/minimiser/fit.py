@@ -1,4 +1,8 @@
-"""A batch of fits: descend from each start, and leave any saddle on which that ends."""
+"""A batch of fits: descend from each start, and leave any saddle on which that ends.
+
+Newton's method stops wherever the gradient vanishes. If the Hessian there has a negative
+eigenvalue, the fit takes a step along its eigenvector and descends again.
+"""
 
 from __future__ import annotations
 
@@ -34,9 +38,9 @@ _MOST_SADDLES = 30
 class Fits(NamedTuple):
     """Where each fit ended. A value counts only if its fit converged."""
 
-    x: Array
-    value: Array
-    converged: Array
+    x: Array  # (fit, parameter)
+    value: Array  # (fit,)
+    converged: Array  # (fit,)
 
     def at(self, chosen: Array | slice) -> Fits:
         """Some of the fits."""
@@ -54,9 +58,9 @@ class Ends(NamedTuple):
     """Where each descent stopped."""
 
     x: Array  # (fit, parameter)
-    value: Array
+    value: Array  # (fit,)
     held: Array  # (fit, corner), as in `Memory`
-    status: Array
+    status: Array  # (fit,)
 
 
 def fit_batch(

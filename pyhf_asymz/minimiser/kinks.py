@@ -1,7 +1,8 @@
 """The kink that code0, code1 and heaviside responses have at α = 0.
 
-Each side of a kink is smooth, so within one step it acts as a bound. Between steps a parameter
-may change sides.
+Each side of a kink is smooth, so within one step it acts as a bound. Between steps a parameter on
+a kink compares its two one-sided derivatives, and takes the side that falls more steeply. If
+neither falls, the kink is a minimum in that parameter.
 """
 
 from __future__ import annotations
@@ -42,7 +43,7 @@ def smooth_bounds(
 
 
 def on_steeper_sides(
-    likelihood: Likelihood, problem: Problem, point: Point, ratio: Array, shares: Array
+    likelihood: Likelihood, problem: Problem, point: Point, ratio: Array, multipliers: Array
 ) -> Point:
     """Move the parameters that are on a kink to the side that falls more steeply."""
     x, data = point.x, problem.data
@@ -51,6 +52,6 @@ def on_steeper_sides(
     if not anyone(some(on_kink)):
         return point
     mirror = evaluate(likelihood, where(on_kink, -x, x))
-    here = differentiate(likelihood, data, point, ratio, shares).gradient * -np.sign(x)
-    there = differentiate(likelihood, data, mirror, ratio, shares).gradient * np.sign(x)
+    here = differentiate(likelihood, data, point, ratio, multipliers).gradient * -np.sign(x)
+    there = differentiate(likelihood, data, mirror, ratio, multipliers).gradient * np.sign(x)
     return evaluate(likelihood, where(on_kink & (there > np.maximum(here, 0.0)), -x, x))

@@ -1,7 +1,12 @@
 """From a proposed step to a point that is really lower.
 
-A step that gains less than its model promised gets three remedies in turn: the corners that it
-crossed join the model, it is bent to follow a curved valley, and it is shortened.
+A step that gains less than its model promised gets three remedies in turn:
+
+1. The convex corners that it crossed join the model, which is solved again.
+2. A second-order correction bends it along a curved valley, to x + t·direction + t²·curve.
+3. Backtracking shortens t by parabolic interpolation, until Armijo's condition holds.
+
+See Nocedal and Wright, Numerical Optimization, sections 3.1 and 15.6.
 """
 
 from __future__ import annotations
@@ -26,14 +31,14 @@ from pyhf_asymz.minimiser.batch import (
     spread,
     take,
 )
-from pyhf_asymz.minimiser.corners import Corners, held_corners, shared_prices
+from pyhf_asymz.minimiser.corners import Corners, effective_jumps, held_corners
 from pyhf_asymz.minimiser.kinks import allowed, smooth_bounds
 from pyhf_asymz.minimiser.state import Local, Step, Trial
 from pyhf_asymz.minimiser.steps import propose
 
-# Below these shares of the promised gain, corners are looked for and the step is bent.
+# Below these fractions of the promised gain, corners are looked for and the step is bent.
 _BLAME_CORNERS, _BLAME_CURVATURE = 0.8, 0.4
-# Armijo's condition: a step must gain this share of what its slope promises.
+# Armijo's condition: a step must gain this fraction of what its slope promises.
 _SUFFICIENT = 1e-4
 _CORNER_ROUNDS, _CORNERS_PER_ROUND = 6, 24
 _SHORTEST = 1e-8
@@ -42,7 +47,7 @@ _SHORTEST = 1e-8
 def line_search(likelihood: Likelihood, local: Local, step: Step) -> Trial:
     """The trial to go on from. Unless it `is_accepted`, there is no way down along this step."""
     trial = _trial(likelihood, local, step, 0 * step.direction, each(step.direction, 1.0))
-    for _ in range(_CORNER_ROUNDS if local.shares.size else 0):
+    for _ in range(_CORNER_ROUNDS if local.multipliers.size else 0):
         poor = _is_poor(local, trial, _BLAME_CORNERS)
         if not anyone(poor):
             break
@@ -74,9 +79,9 @@ def is_accepted(local: Local, trial: Trial) -> Array:
     return local.value - trial.value > needed
 
 
-def _is_poor(local: Local, trial: Trial, share: float) -> Array:
+def _is_poor(local: Local, trial: Trial, fraction: float) -> Array:
     # A parabola gives half of what its slope promises.
-    good = local.value - trial.value >= share * np.abs(promised(trial)) / 2
+    good = local.value - trial.value >= fraction * np.abs(promised(trial)) / 2
     return ~good & (np.abs(trial.step.gain) > local.tolerance)
 
 
@@ -95,17 +100,18 @@ def _trial(likelihood: Likelihood, local: Local, step: Step, curve: Array, lengt
 
 def _crossed(likelihood: Likelihood, local: Local, trial: Trial) -> Array:
     """The convex corners outside the model that have cost the trial most."""
-    beyond = trial.point.levels * (1 - 2 * local.shares) * (trial.step.held < 0)
+    # How far each level ends on the other side of its floor.
+    beyond = trial.point.levels * (1 - 2 * local.multipliers) * (trial.step.held < 0)
     if not anyone(largest(beyond, 0.0) > 0):
         return beyond > 0
-    prices = shared_prices(likelihood, local.problem.data, local.point, local.shares)
-    cost = np.maximum(prices, 0.0) * beyond
+    jumps = effective_jumps(likelihood, local.problem.data, local.point, local.multipliers)
+    cost = np.maximum(jumps, 0.0) * beyond
     return highest_few(cost * (cost > spread(1e-3 * local.tolerance)), _CORNERS_PER_ROUND)
 
 
 def _corners(likelihood: Likelihood, local: Local, held: Array) -> Corners:
     return held_corners(
-        likelihood, local.problem.data, local.point, local.slopes, local.shares, held
+        likelihood, local.problem.data, local.point, local.slopes, local.multipliers, held
     )
 
 
@@ -121,7 +127,7 @@ def _bent(likelihood: Likelihood, local: Local, trial: Trial) -> Trial:
     gradient = slopes.gradient + from_bins(likelihood, slopes, slopes.weight * surprise)
     held = _corners(likelihood, local, trial.step.held >= 0)
     level = picked(trial.point.levels, held.places) - project(held.normals, way)
-    corners = Corners(held.places, held.normals, level, held.share, held.price)
+    corners = Corners(held.places, held.normals, level, held.multiplier, held.jump)
     again = propose(likelihood, local, corners, gradient)
 
     curve = again.direction - trial.step.direction

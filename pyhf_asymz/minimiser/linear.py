@@ -1,4 +1,10 @@
-"""Batched solves that survive singular and indefinite matrices."""
+"""Batched solves that survive singular and indefinite matrices.
+
+A singular matrix is solved through its eigenvalues, with the vanishing ones raised a little. An
+indefinite Hessian H is replaced by H + shift·diag(metric), so that Newton's step leads downhill
+(Nocedal and Wright, Numerical Optimization, section 3.4). The shifts come from a fixed ladder, so
+that NumPy and the compiled kernels choose the same one.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +20,7 @@ SHIFTS = np.array([0.0, 1e-7, *(2e-3 * 4.0 ** np.arange(30))])
 the constraints' curvature. The second is for rounding along a flat direction."""
 
 RIDGE = 1e-9
-"""Corners often coincide. This much on the diagonal lets them share their load."""
+"""Corners often coincide. This much on the diagonal keeps their dual problem regular."""
 
 
 def solve(matrices: Array, vectors: Array) -> Array:

@@ -1,9 +1,16 @@
 """A damped Newton method with bounds, for a likelihood that has corners.
 
-A fit starts on Gauss-Newton steps, which are cheap, and changes to the exact Hessian when those
-slow down or arrive. As in a primal-dual method it carries estimates of two multipliers along:
-n/ν in each bin, and the share of each corner that it rests on. A step that had to be cut raises
-a Levenberg-Marquardt damping. See Nocedal and Wright, Numerical Optimization, chapters 10 and 18.
+Each step d solves (H + damping)·d = -g. A fit starts with the Gauss-Newton H, which is cheap, and
+changes to the exact Hessian when those steps slow down or arrive. A step that had to be cut raises
+the Levenberg-Marquardt damping, and a good one relaxes it.
+
+The deviance's curvature n/ν² is a poor guide near ν = 0, where a step would barely move. As in a
+primal-dual interior-point method, ρ = n/ν is therefore a variable of its own. Linearising ρ·ν = n
+gives its update,
+
+    Δρ = n/ν - ρ·(1 + Δν/ν).
+
+See Nocedal and Wright, Numerical Optimization, chapters 10, 18 and 19.
 
 The code is that of one fit, and runs on a batch too; see batch.py.
 """
@@ -14,7 +21,7 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate, objective
-from pyhf_asymz.likelihood.corners import corner_prices
+from pyhf_asymz.likelihood.corners import slope_jumps
 from pyhf_asymz.likelihood.derivatives import differentiate
 from pyhf_asymz.minimiser.batch import anyone, each, either, inner, put, some, spread, take, where
 from pyhf_asymz.minimiser.corners import Corners, held_corners
@@ -38,7 +45,7 @@ from pyhf_asymz.minimiser.state import (
 from pyhf_asymz.minimiser.steps import propose
 from pyhf_asymz.minimiser.termination import check_termination, tolerance
 
-# A step that is cut to less than this share raises the damping; any other relaxes it.
+# A step that is cut to less than this fraction raises the damping; any other relaxes it.
 _CUT = 0.4
 # Far from the minimum, flat directions would take any step. A damping in proportion to the last
 # gain, up to this much, holds them, and fades as the fit converges.
@@ -98,14 +105,15 @@ def approximate(
 ) -> tuple[Local, Corners]:
     """The quadratic model at the present point, and the corners that the fit still rests on."""
     point, memory = state.point, state.memory
-    shares, held = 1.0 * (point.levels >= 0), (memory.held > 0) & (memory.held < 1)
+    multipliers = 1.0 * (point.levels >= 0)
+    held = (memory.held > 0) & (memory.held < 1)
     if anyone(some(held)):
-        held = held & (corner_prices(likelihood, problem.data, point) > 0)
-        shares = where(held, memory.held, shares)
+        held = held & (slope_jumps(likelihood, problem.data, point) > 0)
+        multipliers = where(held, memory.held, multipliers)
     if likelihood.has_kinks:
-        point = on_steeper_sides(likelihood, problem, point, memory.ratio, shares)
-    slopes = differentiate(likelihood, problem.data, point, memory.ratio, shares)
-    corners = held_corners(likelihood, problem.data, point, slopes, shares, held)
+        point = on_steeper_sides(likelihood, problem, point, memory.ratio, multipliers)
+    slopes = differentiate(likelihood, problem.data, point, memory.ratio, multipliers)
+    corners = held_corners(likelihood, problem.data, point, slopes, multipliers, held)
     damping = memory.damping
     if not (exact or likelihood.linear):
         damping = damping + np.minimum(_CAUTION * np.abs(memory.gain), _MOST_CAUTION)
@@ -113,7 +121,8 @@ def approximate(
     enough = tolerance(problem.data, point.rates, state.value, goal)
     room = _room(likelihood, problem, point.x, slopes.gradient)
     factors = factorise(likelihood, slopes, model, room.free)
-    return Local(problem, point, state.value, enough, slopes, model, room, factors, shares), corners
+    local = Local(problem, point, state.value, enough, slopes, model, room, factors, multipliers)
+    return local, corners
 
 
 def _room(likelihood: Likelihood, problem: Problem, x: Array, gradient: Array) -> Room:
@@ -144,10 +153,12 @@ def _adapted_damping(local: Local, damping: Array, trial: Trial) -> Array:
     taken = step.fraction * step.trust * trial.length
     if not anyone((damping > 0) | (taken <= _CUT)):
         return 0 * damping
+    # The model's curvature along the step, in the damping's units.
     strides = step.direction / (1 + np.abs(local.point.x))
     stiffness = np.abs(step.slope) * step.fraction / (inner(strides, strides) + 1e-300)
     raised = damping + stiffness * (1 / np.maximum(taken, 0.02) - 1) / 2
 
+    # The gain over the predicted one, as in a trust-region method.
     quality = (local.value - trial.value) / (promised(trial) / 2)
     relaxed = damping * either(quality > 0.7, 0.25, either(quality < 0.25, 2.0, 0.6))
     negligible = (relaxed < 0.02 * stiffness) | (step.gain < 10 * local.tolerance)

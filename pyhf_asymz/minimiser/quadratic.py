@@ -1,7 +1,16 @@
 """Two quadratic models of the likelihood, each solved at a cost linear in the number of bins.
 
-`quadratic` makes one, `factorise` prepares it for a set of free parameters, and `answer` gives
-the step that a force then causes.
+Gauss-Newton has H = Jᵀ·W·J + D, with the bins' weights W and a diagonal D. A local parameter only
+widens its bin, as a Gaussian uncertainty would, so it drops out if 1/W grows by J²/D. Where the
+bins are fewer than the shared parameters, Woodbury's identity leaves a matrix of (bin, bin):
+
+    H⁻¹ = D⁻¹ - D⁻¹·Jᵀ·(W⁻¹ + J·D⁻¹·Jᵀ)⁻¹·J·D⁻¹.
+
+Newton has the exact Hessian. Its local block L is block diagonal, so with the shared block S and
+the cross terms C only the Schur complement S - Cᵀ·L⁻¹·C is a dense matrix.
+
+`quadratic` makes a model, `factorise` prepares it for a set of free parameters, and `answer` gives
+H⁻¹ times a vector. Every shape below follows the batch's axis.
 """
 
 from __future__ import annotations
@@ -31,24 +40,24 @@ CORNER_STIFFNESS = 30.0
 class GaussNewton(NamedTuple):
     """Jᵀ·W·J plus a diagonal: always convex, and cheap where bins are fewer than parameters."""
 
-    diagonal: Array
+    diagonal: Array  # (parameter,)
 
 
 class Newton(NamedTuple):
     """The exact Hessian. `metric` is the unit in which it is shifted if it is indefinite."""
 
     hessian: Hessian
-    metric: Array
+    metric: Array  # (parameter,)
 
 
 class Factors(NamedTuple):
     """A model with its local parameters eliminated, which leaves `matrix` to be solved."""
 
-    free: Array
-    matrix: Array
+    free: Array  # (parameter,)
+    matrix: Array  # (shared, shared), or (bin, bin) after Woodbury's identity
     shift: Array  # that an indefinite Hessian needed
-    local: Array  # Gauss-Newton: the inverse diagonal. Newton: the local blocks.
-    link: Array  # Gauss-Newton: the bins' weights. Newton: the local answers to the shared.
+    local: Array  # Gauss-Newton: D⁻¹ by parameter. Newton: L by (bin, local, local).
+    link: Array  # Gauss-Newton: the widened W by bin. Newton: L⁻¹·C by (bin, local, shared).
 
 
 def quadratic(
@@ -61,12 +70,15 @@ def quadratic(
 ) -> GaussNewton | Newton:
     """The model, with a Levenberg-Marquardt `damping`. `normals` are those of the held corners."""
     layout, constraints = likelihood.layout, likelihood.constraints
-    shared, own, unit = slice(layout.n_shared), slopes.stiffness, 1 + np.abs(point.x)
+    shared, unit = slice(layout.n_shared), 1 + np.abs(point.x)
+    # Each parameter's curvature from its constraint, and from the bins.
+    own = slopes.stiffness
     if constraints.precision is not None:
         own = own.copy()
         own[:, shared] += 2 * np.diag(constraints.precision)
     from_shared = (slopes.weight[:, None] @ slopes.jacobian**2)[:, 0]
     of_bins = layout.joined(from_shared, slopes.weight[..., None] * slopes.local_jacobian**2)
+    # What is added to the diagonal, to keep every step finite.
     needed = np.abs(slopes.gradient) / (LONGEST_FREE_FALL * unit)
     padding = np.maximum(needed - of_bins - own, 0) + LEAST
     if np.count_nonzero(damping):
@@ -168,7 +180,7 @@ def answers(
     factors: Factors,
     forces: Array,
 ) -> Array:
-    """H⁻¹ times each row of `forces`, over the free parameters."""
+    """H⁻¹ times `forces` by (batch, force, parameter), over the free parameters."""
     layout, size = likelihood.layout, likelihood.layout.n_shared
     forces = (forces * factors.free[:, None]).swapaxes(1, 2)
     batch, _, count = forces.shape
@@ -182,10 +194,8 @@ def answers(
 
     jacobian, weight = slopes.jacobian, factors.link[..., None]
     if layout.n_local:
-        inverse, slope = (
-            layout.local_part(factors.local)[..., None],
-            slopes.local_jacobian[..., None],
-        )
+        inverse = layout.local_part(factors.local)[..., None]
+        slope = slopes.local_jacobian[..., None]
         shift = (slope * inverse * local).sum(2)
         shared = shared - jacobian.swapaxes(1, 2) @ (weight * shift)
     shared = shared_answers(likelihood, slopes, factors, shared)

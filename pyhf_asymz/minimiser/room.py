@@ -1,4 +1,8 @@
-"""How far the parameters may move in one step. `compiled/room.py` has the twins."""
+"""How far the parameters may move in one step. `compiled/room.py` has the twins.
+
+A parameter on a bound is held for this step if the gradient presses it outwards. The others are
+free, as in Bertsekas' projected Newton method.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.minimiser.batch import largest, some
 
-# ln γ is steep near 0 and the way back is long, so one step takes at most this share of a γ.
+# ln γ is steep near 0 and the way back is long, so one step takes at most this fraction of a γ.
 MOST_OF_GAMMA = 0.9
 
 

@@ -1,4 +1,9 @@
-"""The way down from a saddle, such as a one-sided systematic has at α = 0."""
+"""The way down from a saddle, such as a one-sided systematic has at α = 0.
+
+There the gradient vanishes, and the objective falls along each eigenvector of the Hessian that has
+a negative eigenvalue. Those are taken from the Schur complement of the shared parameters and from
+each bin's local block (see quadratic.py). Their sum is tried at several lengths, both ways.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
 """What the minimiser is given, and what it carries from step to step.
 
-Each field is one fit's number or vector, or a batch of them; see batch.py.
+Each field is one fit's number or vector, or a batch of them; see batch.py. The shapes given are
+those of one fit, and a field without one is a number.
 """
 
 from __future__ import annotations
@@ -19,16 +20,16 @@ STOPPED = 4  # stuck, or as far as a coarse fit goes
 REDUNDANT = 5  # a coarse fit on its way to a known minimum
 
 NOT_HELD = -1.0
-"""In place of the share of a corner that the minimiser is not following."""
+"""In place of the multiplier of a corner that the minimiser is not following."""
 
 
 class Problem(NamedTuple):
     """What differs between the fits of one likelihood."""
 
     data: Data
-    lower: Array
-    upper: Array
-    best_x: Array  # so far, which a coarse fit has to beat
+    lower: Array  # (parameter,)
+    upper: Array  # (parameter,)
+    best_x: Array  # (parameter,): the best point so far, which a coarse fit has to beat
     best_value: Array
 
     def at(self, chosen: slice) -> Problem:
@@ -46,8 +47,8 @@ class Goal(NamedTuple):
     # A coarse fit only looks for new minima. It stops within the radius of the best or another
     # known one, and once it cannot come within the margin of the best.
     coarse: bool
-    known_x: Array
-    known_value: Array
+    known_x: Array  # (minimum, parameter)
+    known_value: Array  # (minimum,)
     radius: float
     margin: float
 
@@ -55,8 +56,8 @@ class Goal(NamedTuple):
 class Memory(NamedTuple):
     """What earlier steps have taught."""
 
-    ratio: Array  # the estimate of n/ν at the minimum
-    held: Array  # the shares of the corners that the fit rests on
+    ratio: Array  # (bin,): the estimate of n/ν at the minimum
+    held: Array  # (corner,): the multipliers of those in the model, and else NOT_HELD
     damping: Array
     gain: Array  # that the last step promised
 
@@ -72,9 +73,9 @@ class State(NamedTuple):
 class Room(NamedTuple):
     """How far each parameter may move down and up."""
 
-    below: Array
-    above: Array
-    free: Array  # to move downhill
+    below: Array  # (parameter,), not positive
+    above: Array  # (parameter,), not negative
+    free: Array  # (parameter,): whether it can move downhill
     is_pressed: Array  # some parameter is held by a bound
 
 
@@ -89,48 +90,28 @@ class Local(NamedTuple):
     model: Any
     room: Room
     factors: Any  # of the model, over the free parameters
-    shares: Array  # of all corners, as the slopes have them
+    multipliers: Array  # (corner,), as the slopes have them
 
 
 class Step(NamedTuple):
     """Where the model says to go."""
 
-    direction: Array
-    trust: Array  # the share of the direction for which the model can hold
+    direction: Array  # (parameter,)
+    trust: Array  # the fraction of the direction for which the model can hold
     slope: Array  # of the objective along the direction, at most
     gain: Array  # how far below the present point the model's minimum lies
     fraction: Array  # of the way to that minimum that the bounds leave
-    change: Array  # of the rates, relative
-    held: Array  # the corners in the model, with their new shares
+    change: Array  # (bin,): Δν/ν
+    held: Array  # (corner,): the new multipliers, as in `Memory`
     plain: Array  # no bound was met or would be released
-    indefinite: Array
+    indefinite: Array  # the Hessian has a direction of negative curvature
 
 
 class Trial(NamedTuple):
     """The point x + t·direction + t²·curve, where t = `length`·`step.trust`."""
 
     step: Step
-    curve: Array
+    curve: Array  # (parameter,)
     length: Array
     point: Point
     value: Array
-
-
-class Response(NamedTuple):
-    """The Gauss-Newton model of one fit at one point.
-
-    Away from a minimum, the forces are those at the model's minimum, which is `drift` away.
-    """
-
-    x: Array
-    rates: Array
-    levels: Array
-    bare_scale: Array  # by (bin, slot)
-    scale: Array  # 0 where a floor hides the cell
-    yields: Array  # likewise
-    jacobian: Array
-    weight: Array  # of each bin, once its local parameters adapt
-    answer: Array  # of the shared parameters to a change of each rate, by (bin, parameter)
-    drift: Array
-    force: Array
-    penalty_slope: Array

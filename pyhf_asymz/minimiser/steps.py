@@ -1,4 +1,13 @@
-"""One step of the minimiser: the model's minimum, kept inside the bounds."""
+"""One step of the minimiser: the model's minimum, kept inside the bounds.
+
+The ideal step is -H⁻¹·g over the free parameters, with the corners' terms of corners.py. If it
+leaves the bounds, each parameter that crosses one is pinned to it and the rest are solved again.
+That is an active-set method which changes many bounds at once, so it can lead uphill; then the
+ideal step is cut at its first bound instead.
+
+The step also gets a trust region, since the model holds neither far along an exponential nor
+where a rate nears 0.
+"""
 
 from __future__ import annotations
 
@@ -25,13 +34,13 @@ from pyhf_asymz.minimiser.batch import (
     take,
     where,
 )
-from pyhf_asymz.minimiser.corners import Corners, corner_rise, loads, new_shares
+from pyhf_asymz.minimiser.corners import Corners, corner_rise, new_multipliers, solve_dual
 from pyhf_asymz.minimiser.quadratic import answer, answers, factorise, times
 from pyhf_asymz.minimiser.room import is_outside, longest_pull
 from pyhf_asymz.minimiser.state import NOT_HELD, Local, Step
 
 _PINNING_ROUNDS = 8
-# ln ν is steep near 0 and the way back is long, so one step takes at most this share of a rate.
+# ln ν is steep near 0 and the way back is long, so one step takes at most this fraction of a rate.
 _MOST_OF_RATE = 0.95
 # A Hessian that needs more than this to be positive definite has a way down.
 _INDEFINITE = 1e-6
@@ -40,9 +49,9 @@ _INDEFINITE = 1e-6
 class Solution(NamedTuple):
     """The model's minimum over the `free` parameters."""
 
-    direction: Array
-    free: Array
-    load: Array  # on the corners
+    direction: Array  # (parameter,)
+    free: Array  # (parameter,)
+    dual: Array  # (held corner,)
     shift: Array  # that the Hessian needed
 
 
@@ -51,35 +60,37 @@ def propose(likelihood: Likelihood, local: Local, corners: Corners, gradient: Ar
     x, room = local.point.x, local.room
     ideal = _solve(likelihood, local, corners, local.factors, gradient, room.free, 0 * x)
 
-    gain, held = -inner(gradient, ideal.direction) / 2, 0 * local.shares + NOT_HELD
+    gain = -inner(gradient, ideal.direction) / 2
     force = gradient
-    if corners.price.size:
-        pull = combine(ideal.load, corners.normals)
+    if corners.jump.size:
+        pull = combine(ideal.dual, corners.normals)
         gain += inner(pull, ideal.direction) / 2 - corner_rise(corners, ideal.direction)
         force = gradient + pull
     plain = each(x, True)
     if anyone(room.is_pressed):
+        # The model's gradient after the step may point away from a bound that is held now.
         force = force + times(likelihood, local.slopes, local.model, ideal.direction)
         plain = ~some(~room.free & (where(force > 0, room.below, room.above) * force != 0))
 
-    direction, load, fraction = ideal.direction, ideal.load, each(x, 1.0)
+    direction, dual, fraction = ideal.direction, ideal.dual, each(x, 1.0)
     outside = is_outside(direction, room.below, room.above)
     if anyone(outside):
-        inside, share = _within(
+        inside, cut_to = _within(
             likelihood,
             take(local, outside),
             take(corners, outside),
             take(gradient, outside),
             take(ideal, outside),
         )
-        direction, load = put(direction, outside, inside.direction), put(load, outside, inside.load)
-        fraction = put(fraction, outside, share)
+        direction = put(direction, outside, inside.direction)
+        dual = put(dual, outside, inside.dual)
+        fraction = put(fraction, outside, cut_to)
 
     slope = inner(gradient, direction)
-    if corners.price.size:
+    held = 0 * local.multipliers + NOT_HELD
+    if corners.jump.size:
         slope += corner_rise(corners, direction)
-        held = new_shares(corners, load, local.shares)
-    # The model holds neither far along an exponential nor where a rate nears 0.
+        held = new_multipliers(corners, dual, local.multipliers)
     change = rate_change(likelihood, local.slopes, direction) * local.slopes.inverse_rates
     reach = longest_pull(likelihood, x, direction)
     trust = 1 / np.maximum(reach, largest(-change, 0.0) / _MOST_OF_RATE)
@@ -98,13 +109,13 @@ def _solve(
 ) -> Solution:
     """`pinned` is the step of the other parameters, and `force` the model's gradient after it."""
     direction = pinned - answer(likelihood, local.slopes, local.model, factors, force)
-    load = 0 * corners.price
-    if corners.price.size:
+    dual = 0 * corners.jump
+    if corners.jump.size:
         reactions = answers(likelihood, local.slopes, local.model, factors, corners.normals)
         levels = corners.level + project(corners.normals, direction)
-        load = loads(corners, products(corners.normals, reactions), levels)
-        direction = direction - combine(load, reactions)
-    return Solution(direction, free, load, factors.shift)
+        dual = solve_dual(corners, products(corners.normals, reactions), levels)
+        direction = direction - combine(dual, reactions)
+    return Solution(direction, free, dual, factors.shift)
 
 
 def _within(
@@ -136,12 +147,11 @@ def _within(
     cut = ideal.direction * (limit != 0)
     fraction = 1 / largest(np.abs(cut) / (np.abs(limit) + 1e-300), 1.0)
     cut = cut * spread(fraction)
-    pinning_pays = _rise(likelihood, local, corners, gradient, direction) <= np.minimum(
-        _rise(likelihood, local, corners, gradient, cut), 0.0
-    )
+    to_beat = np.minimum(_rise(likelihood, local, corners, gradient, cut), 0.0)
+    pinning_pays = _rise(likelihood, local, corners, gradient, direction) <= to_beat
     direction = either(spread(pinning_pays), direction, cut)
-    load = either(spread(pinning_pays), solution.load, ideal.load)
-    return Solution(direction, ideal.free, load, ideal.shift), either(pinning_pays, 1.0, fraction)
+    dual = either(spread(pinning_pays), solution.dual, ideal.dual)
+    return Solution(direction, ideal.free, dual, ideal.shift), either(pinning_pays, 1.0, fraction)
 
 
 def _rise(

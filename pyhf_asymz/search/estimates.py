@@ -1,4 +1,12 @@
-"""The search's three heavy estimates at one point. `compiled/estimates.py` has their twins."""
+"""The search's two heavy estimates at one point. `compiled/estimates.py` has their twins.
+
+Both need a weighted sum of the rates after one α has moved, for every α at once. That takes no
+new evaluation. With T a row's weighted yield, and S and A its weighted shifts, the row then gives
+
+    (T + S·Δα + A·Δbend) · f(α + Δα) / f(α),
+
+where f is the normsys that this α has on the row, if any.
+"""
 
 from __future__ import annotations
 
@@ -6,54 +14,26 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array, add_at
 from pyhf_asymz.dispatch import accelerated
-from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
-from pyhf_asymz.likelihood.derivatives import differentiate, rate_change
-from pyhf_asymz.minimiser.quadratic import answer, factorise, quadratic, shared_answers
-from pyhf_asymz.minimiser.state import Response
+from pyhf_asymz.likelihood.core import Likelihood
+from pyhf_asymz.minimiser.linearisation import Linearisation
 
 ENDS = np.array([[-1.0], [1.0]])
 """A unit down and a unit up, for every parameter."""
 
 
 @accelerated
-def linear_response(likelihood: Likelihood, data: Data, x: Array, free: Array) -> Response:
-    """How the fit at `x` answers to a small change of its rates, if only the `free` move."""
-    point = evaluate(likelihood, x[None])
-    slopes = differentiate(likelihood, data, point)
-    model = quadratic(likelihood, point, slopes, np.zeros(1), np.empty(0), exact=False)
-    factors = factorise(likelihood, slopes, model, free[None])
-    weight, jacobian = factors.link[0], slopes.jacobian[0]
-    drift = -answer(likelihood, slopes, model, factors, slopes.gradient)
-    pushed = shared_answers(likelihood, slopes, factors, (weight[:, None] * jacobian).T[None])
-    penalty_slope = likelihood.constraints.derivatives(x[None], data.centres)[0]
-    return Response(
-        x,
-        point.rates[0],
-        point.levels[0],
-        point.scale[0],
-        slopes.scale[0],
-        slopes.yields[0],
-        jacobian,
-        weight,
-        -pushed[0].T,
-        drift[0],
-        (slopes.force + slopes.weight * rate_change(likelihood, slopes, drift))[0],
-        (penalty_slope + slopes.stiffness * drift)[0, : likelihood.layout.n_shared],
-    )
-
-
-@accelerated
-def pull_balances(likelihood: Likelihood, at: Response, targets: Array, n_own: int) -> Array:
-    """The balance of moving each α alone, by (target, parameter); see neighbourhood.py.
+def least_rises(likelihood: Likelihood, at: Linearisation, targets: Array, n_own: int) -> Array:
+    """The least rise for moving each α alone, by (target, parameter); see neighbourhood.py.
 
     After the first `n_own`, a target is the same for all parameters.
     """
-    layout, own, grid = likelihood.layout, targets[:n_own], targets[n_own:, :1].ravel()
+    layout = likelihood.layout
+    own, grid = targets[:n_own], targets[n_own:, :1].ravel()
     step, bend = shape_steps(likelihood, at.x, targets)
     slope, asymmetry = _shape_sums(likelihood, at, at.force)
-    balance = step * (slope.sum(0) + at.penalty_slope + step) + bend * asymmetry.sum(0)
+    rise = step * (slope.sum(0) + at.penalty_slope + step) + bend * asymmetry.sum(0)
     if not layout.n_norms:
-        return balance
+        return rise
 
     # A normsys also multiplies what its parameter's histosys adds to the same row.
     rows, columns = layout.norm_links
@@ -62,22 +42,24 @@ def pull_balances(likelihood: Likelihood, at: Response, targets: Array, n_own: i
     row_force = layout.sum_by_row((at.force[:, None] * at.yields)[None])[0]
     forces = row_force[rows] + step[:, columns] * slope[rows, columns]
     forces += bend[:, columns] * asymmetry[rows, columns]
-    return balance + add_at(columns, forces * (ratios - 1), layout.n_shared)
+    return rise + add_at(columns, forces * (ratios - 1), layout.n_shared)
 
 
 @accelerated
 def steepest_lines(
-    likelihood: Likelihood, at: Response, alpha: Array, weights: Array, rows: Array, sign: int
+    likelihood: Likelihood, at: Linearisation, alpha: Array, weights: Array, rows: Array, sign: int
 ) -> tuple[Array, Array, Array]:
     """For some rows, the direction of the `alpha` in which the weighted yield changes most.
 
-    With it come the relative shift and the factor's logarithm, each per unit of the way. With a
-    negative `sign`, the histosys lower the yield while the normsys raise the factor.
+    The unit directions are by (row, shared parameter). With them come the `shift` and `log_ratio`
+    of samples.py. With a negative `sign`, the histosys lower the yield while the normsys raise the
+    factor.
     """
     layout = likelihood.layout
-    worth = layout.sum_by_row((weights[:, None] * at.yields)[None])[0, rows, None]
+    totals = layout.sum_by_row((weights[:, None] * at.yields)[None])[0, rows, None]
+    # By (end, row, parameter): the secants on the way to α = -1 and to α = 1.
     step, bend = shape_steps(likelihood, at.x, ENDS)[:, :, None]
-    slope, asymmetry = _shape_sums(likelihood, at, weights)[:, rows] / worth
+    slope, asymmetry = _shape_sums(likelihood, at, weights)[:, rows] / totals
     per_unit = alpha / np.maximum(np.abs(step), 0.5)
     shift = (step * slope + bend * asymmetry) * per_unit
 
@@ -91,6 +73,7 @@ def steepest_lines(
         log_ratio[:, place[norm_rows[used]], columns[used]] = np.log(np.maximum(ratios, 1e-3))
         log_ratio *= per_unit
 
+    # Each α goes towards its better end, in proportion to its benefit.
     benefit = log_ratio + np.where(sign * shift > 0, np.log1p(np.abs(shift)), sign * shift)
     up = benefit[1] >= benefit[0]
     size = np.maximum(np.maximum(*benefit), 0)
@@ -106,7 +89,7 @@ def shape_steps(likelihood: Likelihood, x: Array, targets: Array) -> Array:
     return np.array([targets - alpha, bends[1:, 0] - bends[0, 0]])
 
 
-def _shape_sums(likelihood: Likelihood, at: Response, weights: Array) -> Array:
+def _shape_sums(likelihood: Likelihood, at: Linearisation, weights: Array) -> Array:
     """Each histosys' S and A, summed with a weight per bin, by (row, parameter)."""
     layout, links = likelihood.layout, likelihood.layout.shape_links
     cells = (weights[:, None] * at.scale).ravel()[links.target]

@@ -1,4 +1,9 @@
-"""The edge of where the likelihood is finite: every bin that has events must expect some."""
+"""The edge of where the likelihood is finite: every bin that has events must expect some.
+
+The term -2n·ln ν is a logarithmic barrier at ν = 0, of strength n. A start beyond it has no
+gradient to follow, and is first moved inside. A barrier with a tiny n can *jam* a fit: it is felt
+only so close to the edge that the steps along that edge become too short.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +18,10 @@ from pyhf_asymz.minimiser.fit import Bounds
 _PULLS = np.array([0.0, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0, 3.5, -3.5, 5.0, -5.0])
 _FACTORS = np.array([1.0, 0.8, 1.25, 0.5, 2.0, 0.2, 5.0, 0.01, 10.0, 0.0, -1.0])
 _MOST_MOVES = 200
-# A fit is jammed if a rate is below this share of its count.
+# A fit is jammed if a rate is below this fraction of its count.
 _JAMMED = 1e-4
 # The least counts of the successive fits that free it, and the highest that leaves a negligible
-# error, all as shares of the value.
+# error, all as fractions of the value.
 _LEAST_COUNTS, _NEGLIGIBLE = 10.0 ** -np.arange(3, 12), 1e-7
 
 
@@ -63,12 +68,12 @@ def unjammed(
     if not (likelihood.rates(stuck[None]) < _JAMMED * counts).any():
         return None
     x, found = start[None], None
-    for share in _LEAST_COUNTS:
-        raised = Data(np.where(counts > 0, np.maximum(counts, share * scale), 0), data.centres)
+    for fraction in _LEAST_COUNTS:
+        raised = Data(np.where(counts > 0, np.maximum(counts, fraction * scale), 0), data.centres)
         fit = minimise(likelihood, raised, x, bounds)
         if np.isfinite(fit.value[0]):
             x = fit.x
-        if share <= _NEGLIGIBLE:
+        if fraction <= _NEGLIGIBLE:
             if not fit.converged[0]:
                 break
             found = x[0], float(likelihood.value(x, data)[0])

@@ -1,4 +1,11 @@
-"""One problem with the minima that are known so far, and the fits that add to them."""
+"""One problem with the minima that are known so far, and the fits that add to them.
+
+Most restarts lead back to a known minimum, so they are made coarsely: a few steps at a low
+precision, dropped once they come near one. Only the few that end low and apart are finished.
+
+With the floors the deviance is never negative. So a point below the lowest value f has a penalty
+below f, and no pull beyond √f. That *reach* limits every move.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.dispatch import minimise, values
+from pyhf_asymz.dispatch import minimise
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.batch import clipped
 from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits
@@ -23,30 +30,23 @@ _COARSE_STEPS, _RESCUES = 25, 12
 _SAME_PLACE, _HEADING_BACK = 0.1, 0.2
 # In q0: how far above the minima of interest a coarse fit may end and still be finished.
 _MARGIN = 0.5
-# In σ. Negative rates can pay for any pull, so that the lowest value limits none.
-_REACH_WITH_REWARDS = 4.0
 # If a sample can grow by more than e to this power within 1σ, minima can lie closer together.
 _STEEP = 5.0
-# A start with this many times the lowest value goes a share of the way there, up to so many times.
-_WILD, _PULL, _TAMINGS = 1e6, 0.3, 8
 
 
 class Minima(NamedTuple):
     """The distinct minima that were found, lowest first; none if no fit converged."""
 
-    x: Array
-    value: Array
+    x: Array  # (minimum, parameter)
+    value: Array  # (minimum,)
     first: Fits  # the single fit from the first start
     unfinished: Array  # where the lowest fit that did not converge stopped
     proven: bool  # that no other minimum is lower
-    restarts: list[Array]
+    restarts: list[Array]  # the starts of each batch of coarse fits
 
 
 class Landscape:
-    """`x` and `value` are the minima, lowest first. Values are right to `precision`.
-
-    `grain` scales the distances at which points count as one. It is 1 unless a sample is steep.
-    """
+    """`x` and `value` are the minima, lowest first. Values are right to `precision`."""
 
     def __init__(
         self,
@@ -59,7 +59,7 @@ class Landscape:
         self.likelihood, self.data, self.start = likelihood, data, start
         self.bounds = bounds or (likelihood.constraints.lower, likelihood.constraints.upper)
         self.x, self.value = np.empty((0, likelihood.layout.size)), np.empty(0)
-        self.grain = _STEEP / max(likelihood.layout.steepness, _STEEP)
+        self.is_steep = likelihood.layout.steepness > _STEEP
         self._goal = FULL._replace(precision=precision, verify=not precision)
         self._restarts: list[Array] = []
         self._stuck_x, self._stuck_value = start, np.inf
@@ -107,10 +107,13 @@ class Landscape:
         """Fit coarsely from each start, and finish those that may join the `frontier` lowest."""
         if not len(starts):
             return
-        starts = self._tamed(clipped(starts, *self.bounds))
+        starts = clipped(starts, *self.bounds)
         self._restarts.append(starts)
         lowest = abs(self.value[0])
-        unit = math.sqrt(min(lowest, 1)) * self.grain
+        # The scale of distances: 1σ, unless the reach is shorter or a sample is steep.
+        unit = math.sqrt(min(lowest, 1))
+        if self.is_steep:
+            unit *= _STEEP / self.likelihood.layout.steepness
         goal = FULL._replace(
             coarse=True,
             precision=float(1e-4 * min(lowest, 10)),
@@ -122,6 +125,7 @@ class Landscape:
         )
         best = self.x[0], self.value[:1]
         ends = minimise(self.likelihood, self.data, starts, self.bounds, goal, best)
+
         highest = self.value[frontier - 1] if len(self.value) >= frontier else np.inf
         order = ends.value.argsort(kind="stable")
         left = ends.x[order[ends.value[order] < highest + _MARGIN]]
@@ -132,22 +136,8 @@ class Landscape:
         if chosen:
             self.record(self.fit(np.array(chosen)))
 
-    def _tamed(self, starts: Array) -> Array:
-        """Draw in the starts whose factors multiply to so much that a fit would never undo it."""
-        wild = np.arange(len(starts))
-        for _ in range(_TAMINGS if self.grain < 1 else 0):
-            found = values(self.likelihood, starts[wild], self.data)
-            wild = wild[(found > _WILD * (1 + abs(self.value[0]))) & (found < np.inf)]
-            if not wild.size:
-                break
-            starts[wild] += _PULL * (self.x[0] - starts[wild])
-        return starts
-
     def around(self, x: Array) -> Neighbourhood:
-        # A lower point has a penalty below the lowest value so far, which limits every pull.
         reach = math.sqrt(max(abs(self.value[0]), 1e-14))
-        if self.likelihood.rewards_negative_rates(self.data):
-            reach = max(reach, _REACH_WITH_REWARDS)
         return Neighbourhood(self.likelihood, self.data, x, self.bounds, reach)
 
     def is_proven(self) -> bool:

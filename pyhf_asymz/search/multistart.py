@@ -18,29 +18,28 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.fit import Bounds, Fits
 from pyhf_asymz.minimiser.threads import one_thread
-from pyhf_asymz.search.floor_moves import has_decisive_floors
 from pyhf_asymz.search.landscape import Landscape, Minima
-from pyhf_asymz.search.moves import inflations, promising_moves, wide_moves
+from pyhf_asymz.search.moves import promising_moves, wide_moves
 from pyhf_asymz.search.profiles import along_free_factors
 from pyhf_asymz.search.roughness import CONVEX_ENOUGH, soft_moves
+from pyhf_asymz.search.samples import inflations
 from pyhf_asymz.search.starts import across_the_box, combined, crossovers, scattered
 
 
 class _Effort(NamedTuple):
     restarts: int  # from each minimum, at most
     scattered: int
+    in_box: int  # starts in each round, if the fit has reached the bounds
     frontier: int  # how many of the lowest minima are explored
     patience: int  # rounds without a new one among them, at most
 
 
-_USUAL, _THOROUGH = _Effort(16, 24, 3, 4), _Effort(64, 256, 8, 6)
+_USUAL = _Effort(restarts=16, scattered=24, in_box=96, frontier=3, patience=4)
+_THOROUGH = _Effort(restarts=64, scattered=256, in_box=1024, frontier=8, patience=6)
 GUIDED = "guided"
 """The search for a variant of a problem that has had the full one, whose minima are the hints."""
 
 _MOST_ROUNDS = 30
-# A small model with floors has many small basins, and so has a box whose walls the fit has reached.
-# They get this many times the scattered starts.
-_MORE_IF_INTRICATE = 4
 # In q0: a smaller difference changes neither a result nor where a start leads.
 _NEGLIGIBLE = 0.01
 
@@ -95,19 +94,14 @@ def _is_confirmed(known: Landscape, effort: _Effort) -> bool:
     return bool(known.value[0] > lowest - _NEGLIGIBLE)
 
 
-def _across_the_box(known: Landscape, effort: _Effort) -> Array:
-    count = _MORE_IF_INTRICATE * effort.scattered
-    return across_the_box(known.likelihood, known.x[0], known.bounds, count, known.rng)
-
-
 def _explore(known: Landscape, effort: _Effort) -> None:
     """Restart widely, until the lowest minima have all been explored."""
     likelihood, start, rng = known.likelihood, known.start, known.rng
     around = known.around(start)
-    more = _MORE_IF_INTRICATE if around.is_small and has_decisive_floors(around) else 1
-    blind = scattered(likelihood, start, more * effort.scattered, rng)
+    blind = scattered(likelihood, start, effort.scattered, rng)
     profiled = along_free_factors(around, np.vstack([start, blind[: len(blind) // 4]]), True)
-    starts, steps = [wide_moves(around, effort.restarts), blind, profiled], inflations(around)
+    starts = [wide_moves(around, effort.restarts), blind, profiled]
+    steps = inflations(around)
 
     explored: set[float] = set()
     quiet = 0
@@ -122,6 +116,6 @@ def _explore(known: Landscape, effort: _Effort) -> None:
         starts += [wide_moves(known.around(known.x[at]), effort.restarts) for at in fresh]
         starts.append(combined(start, steps, effort.scattered, rng))
         starts.append(crossovers(likelihood, start, known.x, effort.scattered // 2, rng))
-        starts.append(_across_the_box(known, effort))
+        starts.append(across_the_box(likelihood, known.x[0], known.bounds, effort.in_box, rng))
         known.restart(np.concatenate(starts), effort.frontier)
         starts = []

@@ -1,13 +1,13 @@
 """What the likelihood looks like from one point, and how a move away from it is rated.
 
-At a minimum x*, let λ be the deviance's slope in each bin. The deviance is convex, so
+At a minimum x*, let λ be the deviance's slope in each bin, its force. The deviance is convex, so
 
-    f(x) - f(x*)  ≥  λ·(ν(x) - ν(x*)) + penalty(x) - penalty(x*)  =:  the move's *balance*.
+    f(x) - f(x*)  ≥  λ·(ν(x) - ν(x*)) + penalty(x) - penalty(x*)  =:  the move's *least rise*.
 
-With linear rates the balance is |Δα|², which makes x* the only minimum. Another one needs a
-response that delivers much more than its slope promised. So each move is rated by its mean
-*curvature*: the balance, plus the cost of the misfit that the other parameters cannot repair,
-over |Δα|². It is at least 1 in a convex bowl, and 0 or less at an equally good point.
+With linear rates that is |Δα|², which makes x* the only minimum. Another one needs a response that
+delivers much more than its slope promised. So each move is rated by its mean *curvature*: the least
+rise, plus the cost of the misfit that the other parameters cannot repair, over |Δα|². It is at
+least 1 in a convex bowl, and 0 or less at an equally good point. A move of low curvature is *soft*.
 """
 
 from __future__ import annotations
@@ -16,31 +16,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
-from pyhf_asymz.dispatch import survey, values
+from pyhf_asymz.arrays import Array, indices
+from pyhf_asymz.dispatch import linearise, survey, values
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.batch import clipped
 from pyhf_asymz.minimiser.fit import Bounds
-from pyhf_asymz.search.estimates import linear_response
 
 FEW_PARAMETERS = 30
+_MOST_OF_A_KIND = 200
 
 
 class Moves(NamedTuple):
     """Destinations. Those on one `line` differ only in how far they go."""
 
-    x: Array
-    line: Array
-    curvature: Array
+    x: Array  # (move, parameter)
+    line: Array  # (move,)
+    curvature: Array  # (move,)
 
-    def take(self, chosen: Array | slice) -> Moves:
-        return Moves(*(part[chosen] for part in self))
+
+def softest(curvature: Array, limit: float, most: int = _MOST_OF_A_KIND) -> Array:
+    """The flat indices of the entries below the limit, the lowest first."""
+    found = indices(curvature.ravel() < limit)
+    return found[curvature.take(found).argsort(kind="stable")[:most]]
 
 
 class Neighbourhood:
     """The forces at `x`. No pull beyond `reach` can lead to a lower point.
 
-    Moves are measured in `unit`, which is 1σ unless the reach is shorter.
+    Moves are measured in `unit`, which is 1σ unless the reach is shorter. `alpha` marks the shared
+    parameters that are systematics and can move, and `at` is the fit's linear response.
     """
 
     def __init__(
@@ -52,7 +56,7 @@ class Neighbourhood:
         layout, (lower, upper) = self.layout, bounds
         self.shared = slice(layout.n_shared)
         self.alpha = (likelihood.constraints.alpha & (lower < upper))[self.shared]
-        self.at = linear_response(likelihood, data, x, (lower < x) & (x < upper))
+        self.at = linearise(likelihood, data, x, (lower < x) & (x < upper))
 
     @property
     def is_small(self) -> bool:
@@ -74,22 +78,22 @@ class Neighbourhood:
         """For each row, the sum of a value per bin over the row's bins."""
         return np.add.reduceat(values, self.layout.segment_starts).repeat(self.layout.n_slots)
 
-    def rated(self, moves: Moves) -> tuple[Moves, Array]:
-        """The moves with their true curvature, and the other parameters' answer to each."""
-        at, likelihood = self.at, self.likelihood
-        x = clipped(moves.x, *self.bounds)
+    def rated(self, x: Array) -> tuple[Array, Array, Array]:
+        """These moves within the bounds, their curvature, and the other parameters' answer."""
+        at, x = self.at, clipped(x, *self.bounds)
         way = (x - self.x)[:, self.shared]
-        points = np.concatenate([x, self.x[None]])
-        penalties = likelihood.constraints.penalty(points, self.data.centres)
-        cost = penalties[:-1] - penalties[-1] + 2 * way @ (at.drift[self.shared] * self.alpha)
-        distance = (way * way).sum(1)
-        distance[distance <= (1e-3 * self.unit) ** 2] = np.nan
+        squared_length = (way * way).sum(1)
+        squared_length[squared_length <= (1e-3 * self.unit) ** 2] = np.nan
 
-        change = survey(likelihood, x).rates - at.rates
+        # The forces are those of a point that has drifted, so the penalty is taken there too.
+        penalties = self.likelihood.constraints.penalty(np.vstack([x, self.x]), self.data.centres)
+        cost = penalties[:-1] - penalties[-1] + 2 * way @ (at.drift[self.shared] * self.alpha)
+        change = survey(self.likelihood, x).rates - at.rates
         answer = change @ at.answer
-        misfit = np.maximum((change * (change + answer @ at.jacobian.T)) @ at.weight, 0) / 2
-        rating = (cost + change @ at.force + misfit) / distance
-        return Moves(x, moves.line, np.fmin(rating, np.inf)), answer
+        residual = change + answer @ at.jacobian.T
+        misfit = np.maximum((change * residual) @ at.weight, 0) / 2
+        curvature = (cost + change @ at.force + misfit) / squared_length
+        return x, np.fmin(curvature, np.inf), answer
 
     def settled(self, x: Array, answer: Array) -> Array:
         """The best of each move alone, with the free factors' answer, and with the whole answer."""

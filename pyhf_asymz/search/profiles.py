@@ -1,7 +1,9 @@
 """Starts from profiles along the free factors.
 
-A large factor on a sample whose shape has been pulled can fit where the nominal sample does not,
-and while the factor is small no force points there.
+A free sample contributes k·(nominal + S·α), so the force on α is in proportion to k, and the force
+on k sees the present shape only. A large factor on a pulled shape can therefore fit where the
+nominal sample does not, and while k is small no force points there. Holding k at a large value for
+a few steps lets the shape follow.
 """
 
 from __future__ import annotations

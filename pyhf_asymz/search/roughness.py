@@ -1,4 +1,8 @@
-"""Whether a minimum lies in smooth terrain, where a few restarts are search enough."""
+"""Whether a minimum lies in smooth terrain, where a few restarts are search enough.
+
+The curvature of a move rests on the forces at the minimum. So the terrain is rough if some move is
+very soft, and also wherever those forces are known to be a poor guide.
+"""
 
 from __future__ import annotations
 
@@ -8,18 +12,18 @@ import numpy as np
 
 from pyhf_asymz.arrays import Array, indices
 from pyhf_asymz.dispatch import survey
-from pyhf_asymz.search.floor_moves import has_decisive_floors, hides_what_is_wanted
+from pyhf_asymz.search.floor_moves import has_decisive_floors
 from pyhf_asymz.search.landscape import Landscape
 from pyhf_asymz.search.moves import is_clearly_lowest, promising_moves, sample_moves
 from pyhf_asymz.search.neighbourhood import Neighbourhood
 from pyhf_asymz.search.starts import reaches_the_walls
 
 CONVEX_ENOUGH = 0.6
-"""A move of at least this curvature gets no restart. docs/search.md has the evidence."""
+"""A move of at least this curvature gets no restart."""
 
 # A move of less curvature than this shows rough terrain.
 _ROUGH = 0.3
-# A sample has been suppressed if the fit leaves less than this share of it.
+# A sample has been suppressed if the fit leaves less than this fraction of it.
 _SUPPRESSED = 0.25
 
 
@@ -27,19 +31,14 @@ class Terrain(NamedTuple):
     """What the surroundings of a minimum have shown."""
 
     is_rough: bool
-    starts: list[Array]  # as far as any were rated; those off the minimum come first
+    starts: list[
+        Array
+    ]  # by (start, parameter), if any were rated. Those off the minimum come first
 
 
 def soft_moves(known: Landscape, around: Neighbourhood, most: int) -> Terrain:
     """The starts that a minimum's surroundings call for, and whether those are enough."""
-    if (
-        len(known.value) > 1
-        or known.grain < 1
-        or hides_what_is_wanted(around)
-        or has_decisive_floors(around)
-        or _starts_switched_off(known)
-        or reaches_the_walls(known.likelihood, around.x, known.bounds)
-    ):
+    if len(known.value) > 1 or _forces_mislead(known, around):
         return Terrain(True, [])
     if is_clearly_lowest(around):
         return Terrain(False, [known.x[:0]])
@@ -51,6 +50,15 @@ def soft_moves(known: Landscape, around: Neighbourhood, most: int) -> Terrain:
         found.append(sample_moves(origin, suppressed, CONVEX_ENOUGH, most))
     is_rough = any(moves.curvature.min(initial=1) < _ROUGH for moves in found)
     return Terrain(is_rough, [moves.x for moves in found])
+
+
+def _forces_mislead(known: Landscape, around: Neighbourhood) -> bool:
+    return (
+        known.is_steep
+        or has_decisive_floors(around)
+        or _starts_switched_off(known)
+        or reaches_the_walls(known.likelihood, around.x, known.bounds)
+    )
 
 
 def _starts_switched_off(known: Landscape) -> bool:

@@ -1,4 +1,8 @@
-"""Starting points that know little of the terrain: scattered ones, and crosses of known minima."""
+"""Starting points that know little of the terrain, by (start, parameter).
+
+Moves change one thing at a time, and a minimum may need several at once. Random starts cover those.
+They are sparse, since a start that pulls each of a hundred parameters by 1σ has a penalty of 100.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,8 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.minimiser.fit import Bounds
 
-# Each start pulls this share of the parameters, by about this many σ.
-_SHARES, _WIDTHS = [1.0, 0.3, 0.1], [0.5, 0.8, 1.2, 1.6]
+# Each start pulls this fraction of the parameters, by about this many σ.
+_FRACTIONS, _WIDTHS = [1.0, 0.3, 0.1], [0.5, 0.8, 1.2, 1.6]
 _PARENTS = 8
 
 
@@ -18,9 +22,9 @@ def scattered(likelihood: Likelihood, start: Array, count: int, rng: np.random.G
     alpha = likelihood.constraints.alpha
     free = likelihood.constraints.is_free_factor.copy()
     free[likelihood.layout.n_shared :] = False
-    share = np.resize(_SHARES, count)[:, None] + 2 / max(alpha.sum(), 1)
+    fraction = np.resize(_FRACTIONS, count)[:, None] + 2 / max(alpha.sum(), 1)
     noise = rng.standard_normal((count, len(start))) * np.resize(_WIDTHS, count)[:, None]
-    noise *= rng.random(noise.shape) < share
+    noise *= rng.random(noise.shape) < fraction
     return np.where(alpha, start + noise, start * np.exp(noise * np.where(free, 0.5, 0.1)))
 
 

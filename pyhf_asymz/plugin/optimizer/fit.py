@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array, first_true
-from pyhf_asymz.dispatch import minimise
+from pyhf_asymz.dispatch import minimise, touches_floors
 from pyhf_asymz.errors import FitError
 from pyhf_asymz.minimiser.fit import FULL
 from pyhf_asymz.plugin.optimizer.covariance import Covariance
@@ -37,7 +37,7 @@ class Fit(NamedTuple):
         """How far the value moves if one plain fit goes on from here in pyhf's own likelihood."""
         floored, data = self.objective.likelihood, self.objective.data
         x = floored.gather(self.values)[None]
-        if floored.unfloored is floored or not floored.touches_floors(x)[0]:
+        if floored.unfloored is floored or not touches_floors(floored, x):
             return 0.0
         bounds = floored.gather(self.lower), floored.gather(self.upper)
         plain = minimise(floored.unfloored, data, x, bounds, FULL._replace(warm=True))

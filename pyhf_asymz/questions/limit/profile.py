@@ -15,7 +15,7 @@ import numpy as np
 
 from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.dispatch import minimise
+from pyhf_asymz.dispatch import minimise, touches_floors
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.likelihood.core import Data
 from pyhf_asymz.minimiser.fit import FULL, Fits
@@ -143,7 +143,7 @@ class Profile:
     def touches_floors(self, mu: float) -> bool:
         """Whether a floor holds the fit at this μ or the free one, which made any Asimov data."""
         points = np.array([self.free.x[0], self.minima[mu].x])
-        return bool(self.task.likelihood.touches_floors(points).any())
+        return touches_floors(self.task.likelihood, points)
 
     def name(self, mu: float) -> str:
         """Of a fit, for messages."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.dispatch import touches_floors
 from pyhf_asymz.likelihood.core import Data
 from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.minimiser.fit import Fits
@@ -176,7 +177,7 @@ def _fit_part(model: Model, part: Part, asimov: Asimov, starts: Array, search: s
     task, found = Task(_NAME, model, likelihood, data, search), None
     with np.errstate(all="ignore"):
         solved = solve_by_formula(part, data.centres[0], signal)
-        if solved and not likelihood.touches_floors(np.array([solved[1], data.centres[0]])).any():
+        if solved and not touches_floors(likelihood, np.array([solved[1], data.centres[0]])):
             q0, x = solved
             if stays_convex(likelihood, data, x, q0):
                 return PartFit(part, q0, x)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.dispatch import touches_floors
 from pyhf_asymz.errors import AsymzError
 from pyhf_asymz.questions.significance.likelihoods import MATTERS, Expectation
 from pyhf_asymz.questions.significance.null_fit import NullFit, fit_null, is_rewarded
@@ -87,14 +88,14 @@ def _rests_on_floors(fit: NullFit) -> bool:
         if not np.array_equal(model.rates(values), plain.rates(values)):
             return True
     return is_rewarded(plain, fit.asimov) or any(
-        model.likelihood_of(each.part).touches_floors(each.x[None])[0]
+        touches_floors(model.likelihood_of(each.part), each.x[None])
         for each in fit.parts
         if each.x.size
     )
 
 
 def _touches(fit: ObservedFit) -> bool:
-    return bool(fit.model.whole.touches_floors(fit.minima.x[:1])[0])
+    return touches_floors(fit.model.whole, fit.minima.x[:1])
 
 
 def _without_floors(fit: ObservedFit) -> ObservedFit:

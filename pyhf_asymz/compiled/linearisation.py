@@ -1,0 +1,97 @@
+"""The twin of `minimiser/linearisation.py`: Δx = -H⁻¹·Jᵀ·W·Δν, for a unit Δν in each bin."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array
+from pyhf_asymz.compiled.factors import Factors, answer_cheaply, factorise_cheaply
+from pyhf_asymz.compiled.linear import substitute
+from pyhf_asymz.compiled.quadratic import gauss_newton_diagonal, scales
+from pyhf_asymz.compiled.tables import Fields, plain, tables_of
+from pyhf_asymz.compiled.twins import entry_point, helper
+from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate
+from pyhf_asymz.likelihood.derivatives import differentiate, rate_change
+from pyhf_asymz.minimiser.batch import combine
+from pyhf_asymz.minimiser.linearisation import Linearisation
+
+
+def linearise(likelihood: Likelihood, data: Data, x: Array, free: Array) -> Linearisation:
+    own = Data(plain(data.counts[0]), plain(data.centres[0]))
+    return _linearise(tables_of(likelihood), own, plain(x), free)
+
+
+@entry_point
+def _linearise(tables: Fields, data: Data, x: Array, free: Array) -> Linearisation:
+    bins, slots = tables.nominal.shape
+    point = evaluate(tables, x)
+    ratio, multipliers = np.empty(bins), np.empty(len(point.levels))
+    for b in range(bins):
+        ratio[b] = data.counts[b] / point.rates[b] if data.counts[b] > 0 else 0.0
+    for corner in range(len(multipliers)):
+        multipliers[corner] = point.levels[corner] >= 0
+    slopes = differentiate(tables, data, point, ratio, multipliers)
+    of_bins, padding = scales(tables, point, slopes, 0.0)
+    diagonal = gauss_newton_diagonal(tables, point, slopes, of_bins, padding)
+    factors = factorise_cheaply(slopes, diagonal, free)
+
+    drift = answer_cheaply(slopes, factors, slopes.gradient)
+    for i in range(len(drift)):
+        drift[i] = -drift[i]
+    force = rate_change(tables, slopes, drift)
+    for b in range(bins):
+        force[b] = slopes.force[b] + slopes.weight[b] * force[b]
+    # The penalty's slope is what the bins leave of the gradient.
+    penalty_slope = combine(slopes.force, slopes.jacobian)
+    for i in range(tables.n_shared):
+        penalty_slope[i] = slopes.gradient[i] - penalty_slope[i] + slopes.stiffness[i] * drift[i]
+
+    bare, scale, yields = np.empty((bins, slots)), np.empty((bins, slots)), np.empty((bins, slots))
+    for b in range(bins):
+        for slot in range(slots):
+            cell = b * slots + slot
+            bare[b, slot] = point.scale[cell]
+            scale[b, slot] = slopes.counted[cell] * point.scale[cell]
+            yields[b, slot] = slopes.counted[cell] * point.yields[cell]
+    return Linearisation(
+        x=x,
+        rates=point.rates,
+        levels=point.levels,
+        bare_scale=bare,
+        scale=scale,
+        yields=yields,
+        jacobian=slopes.jacobian,
+        weight=factors.weight,
+        answer=_answers_to_rates(slopes.jacobian, factors),
+        drift=drift,
+        force=force,
+        penalty_slope=penalty_slope,
+    )
+
+
+@helper
+def _answers_to_rates(jacobian: Array, factors: Factors) -> Array:
+    """By (bin, shared parameter)."""
+    bins, size = jacobian.shape
+    weight, inverse, root = factors.weight, factors.inverse, factors.root
+    answers, vector = np.empty((bins, size)), np.empty(len(root))
+    for b in range(bins):
+        if bins < size:
+            # With the matrix M of Woodbury's identity, H⁻¹·Jᵀ·W = D⁻¹·Jᵀ·√W·M⁻¹·√W.
+            vector.fill(0.0)
+            vector[b] = math.sqrt(weight[b])
+            substitute(root, vector)
+            for other in range(bins):
+                vector[other] *= math.sqrt(weight[other])
+            pushes = combine(vector, jacobian)
+            for i in range(size):
+                answers[b, i] = -pushes[i] * inverse[i]
+        else:
+            for i in range(size):
+                vector[i] = weight[b] * jacobian[b, i] * (inverse[i] > 0)
+            substitute(root, vector)
+            for i in range(size):
+                answers[b, i] = -vector[i]
+    return answers
