@@ -32,5 +32,12 @@ def assert_holds(case, run, may_be_lower=lambda result: False):
         assert result["z0"] < case["z0"] and may_be_lower(result), (label(case), result["z0"])
     if "observed" in case:
         assert result["observed"]["z0"] == near(case["observed"])
+    if "toys" in case:
+        allowed = case["tolerance"] + 2 * case["toys_error"]
+        assert result["z0_corrected"] == approx(case["toys"], abs=allowed)
+        assert "--observed" in case["args"] or "asymptotics-differ" not in codes
+    for path, wanted in case.get("values", {}).items():
+        group, key = path.split(".")
+        assert result[group][key] == approx(wanted, abs=case["tolerance"])
     assert error <= case.get("largest_error", 1)
     assert case.get("warns") in [None, *codes] and case.get("quiet") not in codes, label(case)

@@ -72,7 +72,9 @@ def test_control_characters_never_reach_the_terminal():
 @pytest.fixture(scope="module")
 def with_caveats():
     """Results that have all there is to say, with each number in a value of its own."""
-    document = workspace(SR=[signal(5), sample("x", 1, normsys("a", 1.2, 0.8))])
+    document = workspace(
+        [{"name": "mu", "inits": [0.5]}], SR=[signal(5), sample("x", 1, normsys("a", 1.2, 0.8))]
+    )
     patch = [{"op": "replace", "path": "/channels/0/samples/0/data/0", "value": 6}]
     said = {"likelihood": "floored", "z0_unfloored": 1.234, "z0_single_fit": 8.765}
     observed = Observed(0.0, 0.0, 0.5, -0.3, -1.0, -0.987, "floored", 4.567)
@@ -118,7 +120,7 @@ def test_csv_keeps_its_old_cells_in_their_places(with_caveats):
         list(csv.reader(io.StringIO(result.to_table("csv")))) for result in with_caveats
     )
     assert scan[0][:4] == ["point", "Z0", "observed Z0", "notes"]
-    assert len(scan) == 3 and scan[1][3] == "blinded, floored, low-count"
+    assert len(scan) == 3 and scan[1][3] == "blinded, floored, poi-init"
     assert [row[0] for row in significance[:5]] == ["quantity", "Z0", "p0", "model", "minimum"]
     assert dict(significance)["likelihood"] == "floored"
     assert check[0] == ["method", "Z0", "difference", "seconds", "verdict", "caveats"]
@@ -127,7 +129,7 @@ def test_csv_keeps_its_old_cells_in_their_places(with_caveats):
 def test_nothing_is_added_where_there_is_nothing_to_say():
     result = az.significance(workspace(SR=[signal(5), sample("x", 20)]), kappa=3, blind="SR")
     assert [notice.code for notice in result.warnings] == ["unused-option"]
-    assert len(result.to_table("csv").splitlines()) == len(result.to_table().splitlines()) == 5
+    assert len(result.to_table("csv").splitlines()) == len(result.to_table().splitlines()) == 6
 
 
 def test_latex_has_real_mathematics():
@@ -182,5 +184,5 @@ def test_a_scan_fits_the_terminal_and_says_each_thing_once(with_caveats, monkeyp
     points += [ScanPoint(f"p{at}", (), error=f"p{at}: {'long ' * 60}reason.") for at in range(4)]
     shown = str(replace(scan, points=points))
     assert max(map(len, shown.splitlines())) <= 80 and "8.765" in shown
-    assert shown.count("reason.") == shown.count("warning [low-count]") == 1
+    assert shown.count("reason.") == shown.count("warning [poi-init]") == 1
     assert "p0, p1, p2 and 1 more" in shown

@@ -163,7 +163,7 @@ def test_the_strengths_needed_may_pass_the_pois_bound_but_others_are_flagged():
     needed = az.summary(document, asimov="postfit").mu_for["5"]
     assert needed > 10 and az.significance(document, asimov="postfit", mu=needed).z0 == approx(5)
     assert codes(az.summary(SMALL / "free-background.json")) == ["signal-absorbed", "bound-active"]
-    assert codes(az.project(counting(1000, 100), [1])) == ["low-count"]
+    assert codes(az.project(counting(1000, 100), [0.003])) == ["low-count"]
 
 
 def test_a_signal_that_free_backgrounds_absorb_reaches_nothing():

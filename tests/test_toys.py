@@ -24,16 +24,21 @@ from builders import (
 from low_counts import low_count_workspace
 from pytest import approx
 from references import DATA, PAPER, SMALL, codes, on_numpy_only, pyhf_model, tight_fit
+from scipy.special import xlogy
+from scipy.stats import norm, poisson
 
 import pyhf_asymz as az
+from pyhf_asymz.questions.correction.contrast import Contrast
 from pyhf_asymz.questions.significance.baseline import baseline
 from pyhf_asymz.questions.toys import pseudo_data
 from pyhf_asymz.questions.toys.batches import Batches
 from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
+from pyhf_asymz.questions.toys.tally import RunningSum, Tally
 from pyhf_asymz.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("kernels")
 ON_OFF = SMALL / "on-off-10.json"
+MORE_BACKGROUND = DATA / "corrected/more-background-than-expected.json"
 EXACT = PAPER["exact_toys_one_sr_one_cr"]
 
 
@@ -83,10 +88,10 @@ def test_weighted_toys_equal_plain_ones_with_every_kind_of_constraint(null):
 def test_q0_equals_pyhfs_toy_by_toy(document):
     model = pyhf_model(document)
     with baseline(document, Settings()) as base:
-        toys, _ = pseudo_data.plain(base.fit, base.fit.values).draw(
+        toys, _ = pseudo_data.plain(base.model, base.fit.values).draw(
             25 if model.config.npars < 9 else 4, np.random.default_rng(2)
         )
-        ours = ToyFits(ToyFitter.of(base.fit, "auto"), toys).q0
+        ours = ToyFits(ToyFitter.of(Contrast.of_expected(base.fit), "auto"), toys).q0
     parameters = base.model.parameters
     assert model.config.npars > 8 or (toys.counts == 0).any()
     for counts, centres, q0 in zip(toys.counts, toys.centres, ours, strict=True):
@@ -104,7 +109,9 @@ def test_q0_equals_pyhfs_toy_by_toy(document):
 def test_correlated_auxiliary_data_fluctuate_jointly():
     document = counting(5, 50, normsys("a", 1.1, 0.9), normsys("b", 1.2, 0.8), shapesys("mc", 10))
     with baseline(document, Settings(correlations=correlation(-0.6))) as base:
-        toys, _ = pseudo_data.plain(base.fit, base.fit.truth).draw(40_000, np.random.default_rng(0))
+        toys, _ = pseudo_data.plain(base.model, base.fit.truth).draw(
+            40_000, np.random.default_rng(0)
+        )
     names = [base.model.parameters.names[index] for index in base.model.whole.layout.index]
     a, b, mc = (toys.centres[:, names.index(name)] for name in ("a", "b", "mc[0]"))
     assert np.cov(a, b) == approx(np.array([[1, -0.6], [-0.6, 1]]), abs=0.03)
@@ -257,8 +264,8 @@ def test_toys_learn_a_minimum_that_the_asimov_data_lack():
         sample("rare", 0.005, normsys("b", 40, 0.01)),
     )
     with baseline(workspace(SR=[signal(5), main, rare]), Settings()) as base:
-        data, _ = pseudo_data.plain(base.fit, base.fit.truth).draw(120, np.random.default_rng(1))
-        fitter = ToyFitter.of(base.fit, "auto")
+        data, _ = pseudo_data.plain(base.model, base.fit.truth).draw(120, np.random.default_rng(1))
+        fitter = ToyFitter.of(Contrast.of_expected(base.fit), "auto")
         searched = np.sqrt(ToyFits(replace(fitter, search="thorough"), data).q0)
         fits = ToyFits(fitter, data)
         assert len(fitter.null_starts) == 1 and (np.sqrt(fits.q0) > searched + 0.1).sum() > 5
@@ -273,3 +280,36 @@ def test_weighted_toys_equal_plain_ones_at_low_counts(seed):
     weighted, plain = (az.toys(model, 2000, sampling=how) for how in ("importance", "plain"))
     assert weighted.failed == plain.failed == 0
     assert weighted.z0 == approx(plain.z0, abs=3 * np.hypot(weighted.z0_error, plain.z0_error))
+
+
+@on_numpy_only
+@pytest.mark.parametrize(("null", "b"), [("profiled", 5.0), ("nominal", 0.5)])
+def test_the_observed_q0_has_its_own_null_toys(null, b):
+    n, m = np.ogrid[:60, :60]
+    mean = np.maximum(n + m, 1) / 2
+    q0 = (xlogy(n, n / mean) + xlogy(m, m / mean)) * (n > m)
+    exact = norm.isf((poisson.pmf(n, b) * poisson.pmf(m, b))[q0 >= q0[9, 1] - 1e-9].sum())
+    found = az.toys(MORE_BACKGROUND, 20_000, null=null, observed=True).observed_by_toys
+    assert found.z0 == approx(exact, abs=3 * found.z0_error) and found.z0_error < 0.02
+
+
+@on_numpy_only
+def test_stored_observed_toys_without_their_own_null_open_with_a_warning(tmp_path):
+    old, new = DATA / "format-2-observed-toys.jsonl", tmp_path / "new.jsonl"
+    alone = az.merge_toys(old)
+    assert "old-observed-toys" in codes(alone) and alone.observed_by_toys.z0 > 2.8
+    fresh = az.toys(MORE_BACKGROUND, 2000, observed=True, checkpoint=new)
+    merged = az.merge_toys([old, new])
+    assert (merged.toys, merged.observed_by_toys) == (2200, fresh.observed_by_toys)
+    assert "old-observed-toys" not in codes(merged)
+
+
+@on_numpy_only
+def test_a_running_sum_equals_one_tally_of_all():
+    rng, running = np.random.default_rng(0), RunningSum()
+    q0, logs = rng.integers(0, 300, (40, 25)) / 10, rng.normal(size=(40, 25))
+    for batch in zip(q0, logs, strict=True):
+        running.add(Tally.of(*batch))
+    whole = Tally.of(q0.ravel(), logs.ravel())
+    for name, column in vars(running.total()).items():
+        assert column == approx(getattr(whole, name))

@@ -14,6 +14,7 @@ from pyhf_asymz.formulas.control_regions import (
     one_sr_one_cr,
     one_sr_two_cr,
 )
+from pyhf_asymz.formulas.corrected import known_background_corrected, one_sr_one_cr_corrected
 from pyhf_asymz.formulas.gaussian import (
     gaussian_correlated,
     gaussian_decorrelated,
@@ -30,6 +31,7 @@ __all__ = [
     "gaussian_null_yields",
     "gaussian_single",
     "known_background",
+    "known_background_corrected",
     "n_sr_m_cr",
     "n_sr_one_cr",
     "naive",
@@ -37,6 +39,7 @@ __all__ = [
     "one_sr_n_cr",
     "one_sr_n_cr_diagonal",
     "one_sr_one_cr",
+    "one_sr_one_cr_corrected",
     "one_sr_two_cr",
     "response",
     "weight",

@@ -54,6 +54,10 @@ class Checks:
         self._note(array <= 0, axes, f"{name} must be above 0, but holds {array.min():g}.")
         return np.where(array > 0, array, 1.0)
 
+    def at_least_one(self, name: str, events: Array) -> None:
+        if events.size and events.min() < 1:
+            self._note(events < 1, 0, f"{name} must be 1 or more, but holds {events.min():g}.")
+
     def backgrounds(self, name: str, value: ArrayLike, axes: int = 1) -> Array:
         """Yields of which some along the last axis may be 0, but not all."""
         array = self.not_negative(name, value, axes)

@@ -9,6 +9,7 @@ from typing import Any
 from pyhf_asymz.errors import Notice, listing
 from pyhf_asymz.report import figure, formats, messages
 from pyhf_asymz.report.files import Path
+from pyhf_asymz.report.later import Lazy
 from pyhf_asymz.report.table import Caveat, Table
 from pyhf_asymz.report.terminal import screen_width, terminal
 from pyhf_asymz.settings import choice
@@ -81,7 +82,7 @@ def is_blinded(settings: dict[str, Any]) -> bool:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Result(Report):
+class Result(Report, Lazy):
     """An immutable result whose fields are its JSON keys."""
 
     settings: dict[str, Any]

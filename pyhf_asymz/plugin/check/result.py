@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pyhf_asymz.questions.significance.result import Observed, hypothesis, with_floors_told
-from pyhf_asymz.report.result import Result
+from pyhf_asymz.questions.significance.result import FromBaseline, hypothesis, with_floors_told
 from pyhf_asymz.report.table import Caveat, Cell, Table, shown
 
 AGREES = "agrees"
@@ -31,17 +30,13 @@ class Comparison:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Check(Result):
+class Check(FromBaseline):
     """`agree` is false if any comparison's verdict is `disagrees`."""
 
     z0: float
     seconds: float
     agree: bool
-    likelihood: str = "pyhf"
-    z0_unfloored: float | None = None
-    z0_single_fit: float | None = None
     checks: tuple[Comparison, ...]
-    observed: Observed | None
 
     def _caveats(self) -> list[Caveat]:
         return with_floors_told(super()._caveats(), self.likelihood == "floored")

@@ -12,12 +12,14 @@ import numpy as np
 
 from pyhf_asymz.errors import InputError, Notice
 from pyhf_asymz.jobs.progress import stage
+from pyhf_asymz.questions.correction.compute import Correction
 from pyhf_asymz.questions.curves import GOALS, Curve
 from pyhf_asymz.questions.keywords import with_model_options
 from pyhf_asymz.questions.projection.result import Projection, ProjectionPoint
 from pyhf_asymz.questions.roots import LARGEST_FACTOR
 from pyhf_asymz.questions.significance.baseline import Baseline, baseline
 from pyhf_asymz.questions.significance.null_fit import fit_null
+from pyhf_asymz.report.later import later
 from pyhf_asymz.settings import (
     Asimov,
     BoundsChoice,
@@ -96,9 +98,10 @@ def project(
         scaled = partial(_scaled, base.model, scenario)
         curve = Curve(base, 1.0, lambda scale, hints, how: base.refit(scaled(scale), hints, how))
         with stage("Luminosities", len(wanted)) as advance:
-            points = []
+            points: list[ProjectionPoint] = []
+            corrections: dict[str, Correction] = {}
             for scale in wanted:
-                points.append(_point(base, curve, scale))
+                points.append(_point(base, curve, scale, corrections))
                 advance(1)
         scale_for: dict[str, float | None] = {str(goal): None for goal in GOALS}
         cap = None
@@ -110,14 +113,14 @@ def project(
                     break
                 scale_for[str(goal)] = needed = curve.reaching(goal)
                 if needed is not None:
-                    _point(base, curve, needed)
+                    _point(base, curve, needed, {})
         return Projection(
             z0=base.fit.z0,
             scenario=scenario,
             points=tuple(points),
             scale_for=scale_for,
             z0_cap=cap,
-            **base.common(),
+            **base.with_correction(corrections),
         )
 
 
@@ -131,11 +134,14 @@ def _scaled(model: Model, scenario: dict[str, str], scale: float) -> Model:
     )
 
 
-def _point(base: Baseline, curve: Curve, scale: float) -> ProjectionPoint:
+def _point(
+    base: Baseline, curve: Curve, scale: float, corrections: dict[str, Correction]
+) -> ProjectionPoint:
     with base.optional(f"Z0 at the factor {scale:g}"):
-        expectation = curve.at(scale)
-        base.add_notices(expectation, f"At the factor {scale:.3g}")
-        return ProjectionPoint(scale, expectation.fit.z0)
+        expectation, where = curve.at(scale), f"At the factor {scale:.3g}"
+        base.add_notices(expectation, where)
+        corrections[where] = correction = base.correction_of(expectation.fit)
+        return ProjectionPoint(scale, expectation.fit.z0, later(lambda: correction.z0))
     return ProjectionPoint(scale, None)
 
 

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyhf_asymz.questions.significance.result import (
-    Observed,
+    FromBaseline,
+    corrected,
     hypothesis,
     likelihood_rows,
     observed_rows,
     unreached,
 )
+from pyhf_asymz.report.later import Lazy
 from pyhf_asymz.report.result import Drawable
 from pyhf_asymz.report.table import Cell, Table, facts, shown
 
@@ -19,26 +21,24 @@ _LAWS = {"constant": "stay as they are", "sqrt": "fall as 1/√factor"}
 
 
 @dataclass(frozen=True)
-class ProjectionPoint:
+class ProjectionPoint(Lazy):
     """Z0 at one luminosity factor; None if that fit failed."""
 
     scale: float
     z0: float | None
+    z0_corrected: float | None = None
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Projection(Drawable):
+class Projection(Drawable, FromBaseline):
     """Z0 with more data. `z0_cap` is where it levels off, if that is below 5σ."""
 
     z0: float
-    likelihood: str = "pyhf"
-    z0_unfloored: float | None = None
-    z0_single_fit: float | None = None
+    z0_corrected: float | None = None
     scenario: dict[str, str]
     points: tuple[ProjectionPoint, ...]
     scale_for: dict[str, float | None]
     z0_cap: float | None
-    observed: Observed | None
 
     def _scenario(self) -> list[tuple[str, Cell]]:
         return [
@@ -55,10 +55,12 @@ class Projection(Drawable):
             *likelihood_rows(self, "present Z0", ".3f"),
             *observed_rows(self.observed),
         ]
-        curve = [(point.scale, shown(point.z0)) for point in self.points]
+        curve = [
+            (point.scale, shown(point.z0), corrected(point.z0_corrected)) for point in self.points
+        ]
         return [
             facts(f"Reach with more data ({hypothesis(self)})", rows),
-            Table("Z0 by luminosity", ("factor", "Z0"), curve),
+            Table("Z0 by luminosity", ("factor", "Z0", "Z0 corrected"), curve),
         ]
 
     def _draw(self, axes: Any) -> None:

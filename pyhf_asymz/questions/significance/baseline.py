@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from pyhf_asymz import acceleration
@@ -12,6 +13,7 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.dispatch import seconds_for
 from pyhf_asymz.errors import AsymzError, InputError, Notice, inside
 from pyhf_asymz.minimiser.threads import one_thread
+from pyhf_asymz.questions.correction.compute import Correction
 from pyhf_asymz.questions.significance import likelihoods, unfloored
 from pyhf_asymz.questions.significance.diagnostics import (
     expected_notices,
@@ -24,6 +26,7 @@ from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.significance.observations import Discovery, fit_discovery
 from pyhf_asymz.questions.significance.result import Observed
 from pyhf_asymz.questions.significance.unfloored import Unfloored
+from pyhf_asymz.report.later import later
 from pyhf_asymz.search.multistart import GUIDED
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
@@ -78,12 +81,10 @@ class Baseline:
             self.notices.append(Notice("failed-refit", f"{what} is left out. Reason: {error}"))
 
     def add_notices(self, expectation: Expectation, where: str) -> None:
-        """Add the warnings of a further fit, unless one with the same code is there already."""
-        codes = {notice.code for notice in self.notices}
+        """Add the warnings of a further fit."""
         floors = unfloored.of_expected(expectation, self.settings)
         found = expected_notices(expectation, floors, self.settings)
-        new = (notice for notice in found if notice.code not in codes)
-        self.notices.extend(Notice(n.code, f"{where}: {n.message}") for n in new)
+        self.notices.extend(_passed_on(found, where, self.notices))
 
     def require_reachable_truth(self) -> None:
         """For work that really makes the free fit, which must then be able to find the truth."""
@@ -104,12 +105,56 @@ class Baseline:
             "observed": self._observed(),
         }
 
+    def with_correction(self, others: Mapping[str, Correction] | None = None) -> dict[str, Any]:
+        """The same and `z0_corrected`, which costs nothing until it or the warnings are read.
+
+        `others` are the corrections of further fits, by the words that say where those are.
+        """
+        fields, own = self.common(), self._correction
+
+        def warnings() -> tuple[Notice, ...]:
+            found = list(own.notices)
+            for where, other in (others or {}).items():
+                found += _passed_on(other.notices, where, found)
+            if self._observed_correction:
+                found += self._observed_correction.notices
+            return *fields["warnings"], *found
+
+        return fields | {"z0_corrected": later(lambda: own.z0), "warnings": later(warnings)}
+
+    def correction_of(self, fit: NullFit) -> Correction:
+        return self._correction if fit is self.fit else Correction(fit, self.settings.search)
+
+    @cached_property
+    def _correction(self) -> Correction:
+        return Correction(self.fit, self.settings.search)
+
+    @cached_property
+    def _observed_correction(self) -> Correction | None:
+        return Correction(self.observed, self.settings.search) if self.observed else None
+
     def _observed(self) -> Observed | None:
-        if not (self.observed and self.observed_unfloored):
+        fits, floors, correction = self.observed, self.observed_unfloored, self._observed_correction
+        if not (fits and floors and correction):
             return None
-        fits = self.observed
-        fields = significance_fields(fits.z0**2) | self.observed_unfloored.fields()
-        return Observed(**fields, mu_hat=fits.mu_hat, z_signed=fits.z_signed)
+        return Observed(
+            **significance_fields(fits.z0**2),
+            **floors.fields(),
+            mu_hat=fits.mu_hat,
+            z_signed=fits.z_signed,
+            z0_corrected=later(lambda: correction.z0),
+            null_fit=self.by_name(fits.null.values),
+            free_fit=self.by_name(fits.free.values),
+        )
+
+    def by_name(self, values: Array) -> dict[str, float]:
+        return dict(zip(self.model.parameters.names, values.tolist(), strict=True))
+
+
+def _passed_on(notices: list[Notice], where: str, known: list[Notice]) -> list[Notice]:
+    """The warnings of a further fit, unless one with the same code is there already."""
+    codes = {notice.code for notice in known}
+    return [Notice(n.code, f"{where}: {n.message}") for n in notices if n.code not in codes]
 
 
 @contextmanager

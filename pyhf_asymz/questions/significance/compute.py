@@ -47,6 +47,8 @@ def significance(
 ) -> Significance:
     """The median discovery significance Z0 = √q0 on the Asimov data.
 
+    `z0_corrected` is what toys would give. It is computed when it or `warnings` is first read.
+
     >>> import pyhf_asymz as az
     >>> round(az.significance("workspaces/dilepton/workspace.json").z0, 3)
     3.74
@@ -61,6 +63,6 @@ def significance(
             model=base.model.paper_model,
             method="+".join(sorted(methods)) or "formula",
             minimum="proven" if fit.proven else minimum,
-            null_fit=dict(zip(base.model.parameters.names, fit.values.tolist(), strict=True)),
-            **base.common(),
+            null_fit=base.by_name(fit.values),
+            **base.with_correction(),
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array, indices
+from pyhf_asymz.arrays import Array
 from pyhf_asymz.errors import Notice, listing
 from pyhf_asymz.likelihood.core import Likelihood
 from pyhf_asymz.questions.significance.likelihoods import MATTERS, Expectation
@@ -19,12 +19,8 @@ from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.significance.observations import Discovery, ObservedFit
 from pyhf_asymz.questions.significance.unfloored import Unfloored
 from pyhf_asymz.settings import Settings
-from pyhf_asymz.spelling import command, option
+from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.model import Model
-
-LOW_COUNT = 5.0
-# Less signal than this in a bin without background adds next to nothing to q0.
-_STRAY_SIGNAL = 1e-3
 
 
 def expected_notices(
@@ -46,7 +42,7 @@ def expected_notices(
     notices += _absorbed(fit) + _several_minima(fit) + on_bounds(fit.model, fit.values, what)
     notices += negative_notices(fit.model, fit.values, what, settings)
     notices += clip_notices(fit.model, fit.values, fit.signal + fit.background, "Z0", fit.z0)
-    return notices + _low_count(fit) + mc_statistics_notices(fit)
+    return notices + mc_statistics_notices(fit)
 
 
 def observed_notices(fits: Discovery, unfloored: Unfloored, settings: Settings) -> list[Notice]:
@@ -186,31 +182,3 @@ def _several_minima(fit: NullFit) -> list[Notice]:
 def _largest(changes: Array) -> Array:
     order = np.argsort(-np.abs(changes), kind="stable")[:3]
     return order[np.abs(changes[order]) >= 0.1 * np.abs(changes[order[0]])]
-
-
-def _low_count(fit: NullFit) -> list[Notice]:
-    """The purest bins that give half of the sensitivity must hold enough background."""
-    if not np.count_nonzero(fit.signal * (fit.background < LOW_COUNT)):
-        return []
-    q0, label = fit.known_background_q0, fit.model.workspace.channels.bin_label
-    sensitive = bool(np.count_nonzero(q0))
-    bare = indices((fit.background <= 0) & (fit.signal > _STRAY_SIGNAL * sensitive))
-    if bare.size:
-        message = (
-            f"{fit.signal[bare].sum():.3g} signal events are expected over no background. They are "
-            f"in {listing(map(label, bare.tolist()), 3)}. Below {LOW_COUNT:g} background events "
-            f"the asymptotic formulae are rough. Confirm Z0 with {command('toys')}."
-        )
-        return [Notice("low-count", message)]
-    order = (-q0 / np.where(q0 > 0, fit.background, 1)).argsort(kind="stable")
-    decisive = order[: q0[order].cumsum().searchsorted(q0.sum() / 2) + 1]
-    events = fit.background[decisive].sum()
-    if events >= LOW_COUNT or not sensitive:
-        return []
-    bins = listing(map(label, decisive.tolist()), 3)
-    message = (
-        f"Half of the sensitivity rests on {events:.3g} background events. They are in {bins}. "
-        f"Below {LOW_COUNT:g} the asymptotic formulae are rough. "
-        f"Confirm Z0 with {command('toys')}."
-    )
-    return [Notice("low-count", message)]

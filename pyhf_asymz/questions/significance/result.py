@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field, replace
 
+from pyhf_asymz.report.later import Lazy
 from pyhf_asymz.report.result import Result, is_blinded
 from pyhf_asymz.report.table import Caveat, Cell, Shown, Table, facts, shown
 
@@ -14,11 +14,13 @@ _MINIMUM = {
     "lowest-found": "the lowest that the search found",
     "single-fit": "from a single fit; a lower one may exist",
 }
-_FLOORED = Shown("floored", "floored: yields stop at 0, as in ROOT")
+# A fit leaves this much of a Z0 that is 0.
+_ROUNDING = 1e-9
+_FLOORED = Shown("floored", "floored: yields stop at 0")
 
 
 @dataclass(frozen=True)
-class Observed:
+class Observed(Lazy):
     """The significance of the observations, and their best-fit signal strength."""
 
     z0: float
@@ -30,28 +32,47 @@ class Observed:
     z_signed: float | None = None
     likelihood: str = "pyhf"
     z0_unfloored: float | None = None
+    z0_corrected: float | None = None
+    null_fit: dict[str, float] | None = field(default=None, repr=False, hash=False)
+    free_fit: dict[str, float] | None = field(default=None, repr=False, hash=False)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Significance(Result):
-    """The median discovery significance."""
+class FromBaseline(Result):
+    """A result that says which likelihood gave its Z0, and what others would have given."""
+
+    likelihood: str = "pyhf"
+    z0_unfloored: float | None = None
+    z0_single_fit: float | None = None
+    observed: Observed | None
+
+    def _tables_as(self, format: str) -> list[Table]:
+        first, *rest = super()._tables_as(format)
+        if format == "csv":
+            # A program may read rows by their places, and the corrected values came later.
+            rows = sorted(first.rows, key=lambda row: str(row[0]).endswith("Z0 corrected"))
+            first = replace(first, rows=rows)
+        return [first, *rest]
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Significance(FromBaseline):
+    """The median discovery significance. `z0_corrected` is what toys would give, if it is known."""
 
     z0: float
+    z0_corrected: float | None = None
     q0: float
     p0: float
     log10_p0: float
     model: str
     method: str
     minimum: str
-    likelihood: str = "pyhf"
-    z0_unfloored: float | None = None
-    z0_single_fit: float | None = None
-    observed: Observed | None
     null_fit: dict[str, float]
 
     def _tables(self) -> list[Table]:
         rows = [
-            ("Z0", shown(self.z0, ".4f" if self.z0 > 0.01 else ".4g")),
+            ("Z0", shown(self.z0, ".4g" if _ROUNDING < self.z0 < 0.01 else ".4f")),
+            ("Z0 corrected", corrected(self.z0_corrected)),
             ("p0", probability(self.p0, self.log10_p0)),
             ("model", f"{self.model} ({self.method})"),
             ("minimum", _MINIMUM[self.minimum]),
@@ -61,19 +82,13 @@ class Significance(Result):
         return [facts(f"Expected discovery significance ({hypothesis(self)})", rows)]
 
 
-class WithLikelihood(Protocol):
-    """A result that says which likelihood gave its Z0, and what others would have given."""
-
-    @property
-    def likelihood(self) -> str: ...
-    @property
-    def z0_unfloored(self) -> float | None: ...
-    @property
-    def z0_single_fit(self) -> float | None: ...
+def corrected(z0: float | None) -> Cell:
+    """It is good to about 0.05, so it gets two decimals."""
+    return Shown("", "unknown") if z0 is None else shown(z0, ".2f")
 
 
 def likelihood_rows(
-    result: WithLikelihood, name: str = "Z0", style: str = ".4f"
+    result: FromBaseline, name: str = "Z0", style: str = ".4f"
 ) -> list[tuple[str, Cell]]:
     """No rows where the floors and the search made no difference, which is usual."""
     rows: list[tuple[str, Cell]] = [
@@ -88,7 +103,7 @@ def with_floors_told(caveats: list[Caveat], floored: bool) -> list[Caveat]:
     """For a table with no row for the likelihood: floors that were asked for raise no warning."""
     if not floored or any(caveat.code == "floored" for caveat in caveats):
         return caveats
-    return [*caveats, Caveat("floored", "Yields stop at 0, as in ROOT.")]
+    return [*caveats, Caveat("floored", "Yields stop at 0.")]
 
 
 def hypothesis(result: Result) -> str:
@@ -119,6 +134,7 @@ def observed_rows(observed: Observed | None) -> list[tuple[str, Cell]]:
         return []
     rows: list[tuple[str, Cell]] = [
         ("observed Z0", shown(observed.z0, ".4f")),
+        ("observed Z0 corrected", corrected(observed.z0_corrected)),
         ("observed p0", probability(observed.p0, observed.log10_p0)),
         ("best-fit μ", observed.mu_hat),
         ("observed Z, signed", shown(deficit(observed), ".4f")),

@@ -113,7 +113,7 @@ def summary(
             mu_for=_strengths_needed(base),
             channels=channel_shares(base, is_control),
             systematics=tuple(sorted(impacts, key=_rank)),
-            **base.common(),
+            **base.with_correction(),
         )
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyhf_asymz.questions.significance.result import (
-    Observed,
+    FromBaseline,
+    corrected,
     hypothesis,
     likelihood_rows,
     observed_rows,
@@ -47,22 +48,19 @@ class SystematicImpact:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Summary(Drawable):
+class Summary(Drawable, FromBaseline):
     """Where the significance comes from. `bands` and `mu_for` are keyed by the number of σ."""
 
     z0: float
+    z0_corrected: float | None = None
     q0: float
     p0: float
     log10_p0: float
     model: str
-    likelihood: str = "pyhf"
-    z0_unfloored: float | None = None
-    z0_single_fit: float | None = None
     bands: dict[str, float]
     z0_stat_only: float | None
     z0_naive: float
     mu_for: dict[str, float | None]
-    observed: Observed | None
     channels: tuple[ChannelShare, ...]
     systematics: tuple[SystematicImpact, ...]
 
@@ -70,6 +68,7 @@ class Summary(Drawable):
         bands = self.bands
         rows: list[tuple[str, Cell]] = [
             ("Z0", shown(self.z0)),
+            ("Z0 corrected", corrected(self.z0_corrected)),
             ("p0", probability(self.p0, self.log10_p0)),
             *((f"±{n}σ band", f"{bands[f'-{n}']:.2f} to {bands[f'+{n}']:.2f}") for n in (1, 2)),
             ("Z0, statistics only", shown(self.z0_stat_only) or unreached(self)),

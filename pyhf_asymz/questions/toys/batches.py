@@ -8,32 +8,33 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_asymz import acceleration
+from pyhf_asymz.arrays import Array
 from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
 from pyhf_asymz.questions.toys.pseudo_data import Mixture
 from pyhf_asymz.questions.toys.tally import Tally
 
-# Where the terrain is rough, this share of the null toys is searched: the heaviest in the tail.
-_SEARCHED_IF_ROUGH = 0.025
+# This share of the null toys gets a second look: the heaviest in the tail.
+_LOOKED_AT, _LOOKED_AT_IF_ROUGH = 0.01, 0.12
 # Anywhere, this share of the toys gets a spot check, up to so many in a batch.
 _SPOT_CHECKS, _MOST_SPOT_CHECKS = 0.0015, 4
 
 
-class Target(NamedTuple):
-    """A tail that the run is to measure."""
+class NullToys(NamedTuple):
+    """How to measure one tail of q0 at μ = 0."""
 
+    source: Mixture
+    fitter: ToyFitter
     threshold: float  # in q0, on the low side
     deciding_weight: float  # the logarithm of a weight that could move the result by itself
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How to draw and fit the toys."""
+class Plan(NamedTuple):
+    """How to draw and fit the toys. The observed q0 has null toys of its own."""
 
-    fitter: ToyFitter
-    null: Mixture
     signal: Mixture
-    targets: tuple[Target, ...]
+    null: NullToys
+    observed_null: NullToys | None
 
 
 @dataclass(frozen=True)
@@ -53,22 +54,28 @@ class Batches:
             return int((index + 1) * size * share) - int(index * size * share)
 
         checks = min(quota(_SPOT_CHECKS), _MOST_SPOT_CHECKS)
-        with one_thread(), acceleration.pinned(self.compiled):
-            data, log_weights = plan.null.draw(size, rng)
-            null = ToyFits(plan.fitter, data)
-            for threshold, deciding_weight in plan.targets:
-                # A fit that stops too high puts a common toy, with its large weight, into the tail.
-                tail = null.heaviest_above(threshold, log_weights)
-                deciding = np.count_nonzero(log_weights[tail] >= deciding_weight)
-                heaviest = quota(_SEARCHED_IF_ROUGH) if plan.fitter.is_rough else 0
-                null.search(tail, max(int(deciding), heaviest), checks)
-            signal = ToyFits(null.fitter, plan.signal.draw(size, rng)[0])
-            signal.search(np.arange(size), 0, checks)
 
-        retried = int(null.retried.sum() + signal.retried.sum())
+        def null_toys(how: NullToys) -> tuple[ToyFits, Array]:
+            data, log_weights = how.source.draw(size, rng)
+            fits = ToyFits(how.fitter, data)
+            heaviest = quota(_LOOKED_AT_IF_ROUGH if how.fitter.is_rough else _LOOKED_AT)
+            tail = fits.check_tail(how.threshold, log_weights, heaviest)
+            deciding = int(np.count_nonzero(log_weights[tail] >= how.deciding_weight))
+            fits.search(tail, deciding, checks)
+            return fits, log_weights
+
+        with one_thread(), acceleration.pinned(self.compiled):
+            samples = {"null": null_toys(plan.null)}
+            signal = ToyFits(samples["null"][0].fitter, plan.signal.draw(size, rng)[0])
+            signal.search(np.arange(size), 0, checks)
+            samples["signal"] = signal, np.zeros(size)
+            if plan.observed_null:
+                samples["observed_null"] = null_toys(plan.observed_null)
+
+        retried = sum(int(fits.retried.sum()) for fits, _ in samples.values())
         record: dict[str, Any] = {"toys": size, "retried": retried}
-        for name, q0, logs in ("null", null.q0, log_weights), ("signal", signal.q0, np.zeros(size)):
-            failed = np.isnan(q0)
+        for name, (fits, logs) in samples.items():
+            failed = np.isnan(q0 := fits.q0)
             record[name] = Tally.of(q0[~failed], logs[~failed]).to_record()
             record[f"{name}_failed"] = Tally.of(np.zeros(failed.sum()), logs[failed]).to_record()
         return record

@@ -122,11 +122,9 @@ def toys(
             baseline(model, settings) as base,
         ):
             base.require_reachable_truth()
-            fit = base.fit
             about = base.common() | {"z0_asymptotic": base.fit.z0}
-            about["likelihood"] = "floored" if fit.model.is_floored else "pyhf"
-            observed_z0 = base.observed.z0 if base.observed else None
-            plan = plan_toys(fit, observed_z0, settings.search, null, sampling, total)
+            about["likelihood"] = "floored" if base.model.is_floored else "pyhf"
+            plan = plan_toys(base, null, sampling, total)
             compiled = acceleration.kernels() is not None
     identity = run_identity(model.workspace.source, settings) | method
     identity |= {"seed": seed, "toys": total, "batch_size": size}

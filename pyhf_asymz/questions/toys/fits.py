@@ -16,22 +16,29 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.dispatch import minimise, survey
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits
+from pyhf_asymz.questions.correction.contrast import Contrast
 from pyhf_asymz.questions.significance.fitting import strength_between
-from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.search.multistart import lowest_minimum
+from pyhf_asymz.search.neighbourhood import FEW_PARAMETERS
+from pyhf_asymz.search.starts import scattered
 
-_MINIMA_AS_STARTS, _MOST_STARTS = 3, 16
+_MOST_STARTS = 16
+# A small model is tried from so many scattered starts, and a strong signal is this many times μ.
+_SCATTERED, _STRONG = 24, 10.0
+# A start is kept if it moves √q0 by this much, in the mean over so many toys.
+_WORTH_A_START, _TRIAL_TOYS = 0.01, 48
 # In q0. Whole counts make toys tie, though, and telling a tie takes every digit.
 _PRECISION, _SEARCH_PRECISION = 1e-5, 2e-3
-# In σ: a toy that another minimum moves by more than the first was a miss. A start that was
-# tried anyway is worth keeping for less.
-_MISS, _MATTERS = 0.08, 0.03
+# In σ: a toy that another minimum moves by more than this was a miss.
+_MISS = 0.08
 _SEARCHES_PER_MISS = 3
 # As a multiple of the true rate.
 _ABSURD = 100.0
 # In q0: a coarse fit is finished if it ends within this of the best so far.
 _MARGIN = 0.05
 _COARSE = FULL._replace(coarse=True, precision=3e-3, most_steps=20, radius=0.2, margin=_MARGIN)
+_STAGES = (1 / 3, 2 / 3)
+_ONE_STAGE = FULL._replace(coarse=True, warm=True, precision=0.05, most_steps=3, margin=np.inf)
 
 
 @dataclass(frozen=True)
@@ -46,27 +53,18 @@ class ToyFitter:
     free_bounds: Bounds
     search: str
     is_rough: bool  # some search has found several minima
+    precision: float  # in q0
 
     @classmethod
-    def of(cls, fit: NullFit, search: str) -> ToyFitter:
-        """Start from the minima of the Asimov data, and if those are several, from the truth."""
-        model, whole = fit.model, fit.model.whole
-        truth, minima = whole.gather(fit.truth), tuple(whole.gather(fit.minima(_MINIMA_AS_STARTS)))
-        if fit.spread < _MISS:
-            minima = minima[:1]
-        others = (truth,) * (len(minima) > 1)
-        bounds = strength_between(model, 0, 0), strength_between(model, 0, None)
-        return cls(whole, truth, minima + others, others, *bounds, search, fit.spread > 0)
-
-    @property
-    def is_discrete(self) -> bool:
-        """Whether all data are whole counts."""
-        constraints = self.likelihood.constraints
-        return not constraints.weight.any() and constraints.precision is None
-
-    @property
-    def precision(self) -> float:
-        return 0.0 if self.is_discrete else _PRECISION
+    def of(cls, contrast: Contrast, search: str, precision: float = _PRECISION) -> ToyFitter:
+        """Start from the minima at μ = 0 that differ, of the data that the toys are to judge."""
+        model, whole, best = contrast.model, contrast.likelihood, contrast.best
+        minima = contrast.minima if contrast.spread >= _MISS else contrast.minima[:1]
+        # As Z0 does, the toys ignore an upper bound that the true μ lies beyond.
+        highest = np.inf if best[whole.poi] > whole.constraints.upper[whole.poi] else None
+        bounds = strength_between(model, 0, 0), strength_between(model, 0, highest)
+        precision *= not is_discrete(whole)
+        return cls(whole, best, tuple(minima), (), *bounds, search, contrast.spread > 0, precision)
 
     @property
     def searches(self) -> bool:
@@ -101,8 +99,6 @@ class ToyFits:
         self._free = self._fit(self._null.x, fitter.free_bounds, self._all)
         for start in fitter.free_starts:
             self._try(self._free, start, fitter.free_bounds, self._all)
-        if fitter.free_starts or others:
-            self._exchange(self._all)
 
         self._retried = ~(self._null.converged & self._free.converged)
         for toy in np.flatnonzero(self._retried).tolist():
@@ -127,9 +123,37 @@ class ToyFits:
         toys = np.flatnonzero(q0 >= threshold)
         return toys[np.lexsort([-q0[toys], -log_weights[toys]])]
 
+    def check_tail(self, threshold: float, log_weights: Array, count: int) -> Array:
+        """Look again at the heaviest toys in the tail, and return those that stay in it.
+
+        A fit that stops too high puts a common toy, with its large weight, into the tail.
+        """
+        self.second_look(self.heaviest_above(threshold, log_weights)[:count])
+        return self.heaviest_above(threshold, log_weights)
+
     def points(self, toys: Array) -> tuple[Array, Array]:
         """These toys' free fits and their μ = 0 fits."""
         return self._free.x[self._copies[toys]], self._null.x[self._copies[toys]]
+
+    def second_look(self, toys: Array) -> None:
+        """Fit these toys at μ = 0 again from each start, by continuation.
+
+        A toy's auxiliary data can lie so far from a start that the first step leaves its basin.
+        So they are moved there from the start in stages, and the fit follows them.
+        """
+        fitter, toys = self.fitter, np.unique(self._copies[toys])
+        if not (fitter.searches and toys.size):
+            return
+        starts = np.repeat(fitter.null_starts, len(toys), 0)
+        every, x = np.tile(toys, len(fitter.null_starts)), starts
+        counts, centres = self._data.at(every)
+        for share in _STAGES:
+            data = Data(counts, starts + share * (centres - starts))
+            x = minimise(fitter.likelihood, data, x, fitter.null_bounds, _ONE_STAGE).x
+        ends = self._coarse_fit(x, fitter.null_bounds, every, self._null)
+        best = np.fmin(ends.value, np.inf).reshape(-1, len(toys)).argmin(0)
+        ends = ends.at(best * len(toys) + np.arange(len(toys)))
+        self._follow(self._finish(self._null, ends, fitter.null_bounds, toys))
 
     def search(self, toys: Sequence[int] | Array, deciding: int, checks: int) -> None:
         """Search the μ = 0 fit of the first `deciding` toys, and both fits of the next `checks`."""
@@ -140,14 +164,46 @@ class ToyFits:
                 # A deciding toy was picked for looking like a miss, so it says less of the others.
                 checks += _SEARCHES_PER_MISS if at >= deciding else 1
 
-    def audition(self, null_starts: Array, free_starts: Array) -> None:
-        """Try these starts on every toy, and keep those that matter to any."""
-        for adopt, starts in (self._adopt_null, null_starts), (self._adopt_free, free_starts):
-            for start in starts:
-                fitter, before = self.fitter, np.sqrt(self._q0(self._all))
-                adopt(start)
-                if not (np.abs(np.sqrt(self._q0(self._all)) - before) > _MATTERS).any():
-                    self.fitter = fitter
+    def find_starts(self) -> None:
+        """Try likely starts on a few of the toys, and keep those that matter.
+
+        A toy's auxiliary data can pull the signal to its floor. Nothing then leads the free fit
+        away from μ = 0, though a strong signal of another shape would do better.
+        """
+        fitter, likelihood = self.fitter, self.fitter.likelihood
+        if not fitter.searches:
+            return
+        null = fitter.truth[None]
+        if likelihood.layout.n_shared <= FEW_PARAMETERS:
+            rng = np.random.default_rng(0)
+            null = np.vstack([null, scattered(likelihood, fitter.truth, _SCATTERED, rng)])
+        free, poi = np.vstack([fitter.truth, null]), likelihood.poi
+        free[1::2, poi] = min(_STRONG * max(fitter.truth[poi], 1), fitter.free_bounds[1][poi])
+        for start in self._useful(null, self._null, fitter.null_bounds):
+            self._adopt_null(start)
+        for start in self._useful(free, self._free, fitter.free_bounds):
+            self._adopt_free(start)
+
+    def _useful(self, starts: Array, fits: Fits, bounds: Bounds) -> list[Array]:
+        """A few of the starts that do nearly all that they can do together; a greedy set cover."""
+        toys = self._all[np.isfinite(self._q0(self._all))][:_TRIAL_TOYS]
+        every, values = np.tile(toys, len(starts)), fits.value[toys]
+        other = (self._free if fits is self._null else self._null).value[toys]
+        sign = 1 if fits is self._null else -1
+        ends = self._coarse_fit(starts.repeat(len(toys), 0), bounds, every, fits)
+        ends_by_start, chosen = ends.value.reshape(len(starts), -1), []
+
+        def r(values: Array) -> Array:
+            return np.sqrt(np.maximum(sign * (values - other), 0))
+
+        while toys.size:
+            lowered = np.fmin(ends_by_start, values)
+            changes = np.abs(r(lowered) - r(values)).mean(1)
+            if changes.max() < _WORTH_A_START:
+                break
+            chosen.append(starts[changes.argmax()])
+            values = lowered[changes.argmax()]
+        return chosen
 
     def _q0(self, toys: Array) -> Array:
         null, free, likelihood = self._null.at(toys), self._free.at(toys), self.fitter.likelihood
@@ -162,23 +218,20 @@ class ToyFits:
         goal = FULL._replace(verify=False, precision=self.fitter.precision, warm=warm)
         return minimise(self.fitter.likelihood, self._data.at(toys), starts, bounds, goal)
 
+    def _coarse_fit(self, starts: Array, bounds: Bounds, toys: Array, rivals: Fits) -> Fits:
+        best = rivals.x[toys], np.where(rivals.converged[toys], rivals.value[toys], np.inf)
+        return minimise(self.fitter.likelihood, self._data.at(toys), starts, bounds, _COARSE, best)
+
     def _try(self, fits: Fits, starts: Array, bounds: Bounds, toys: Array) -> Array:
         """Fit coarsely from other starts, finish what looks lower, and say which toys gained."""
-        starts, data = np.broadcast_to(starts, (len(toys), starts.shape[-1])), self._data.at(toys)
+        starts = np.broadcast_to(starts, (len(toys), starts.shape[-1]))
+        return self._finish(fits, self._coarse_fit(starts, bounds, toys, fits), bounds, toys)
+
+    def _finish(self, fits: Fits, ends: Fits, bounds: Bounds, toys: Array) -> Array:
         before = np.where(fits.converged[toys], fits.value[toys], np.inf)
-        ends = minimise(
-            self.fitter.likelihood, data, starts, bounds, _COARSE, (fits.x[toys], before)
-        )
         promising = ends.value < before + _MARGIN
         fits.improve(toys[promising], self._fit(ends.x[promising], bounds, toys[promising]))
         return toys[fits.converged[toys] & (fits.value[toys] < before - _PRECISION)]
-
-    def _exchange(self, toys: Array) -> None:
-        """Each of the two fits may have found a valley that is lower for the other too."""
-        null, free = self._null, self._free
-        moved = toys[(free.x[toys] != null.x[toys]).any(1)]
-        lowered = self._try(null, free.x[moved], self.fitter.null_bounds, moved)
-        self._follow(np.union1d(lowered, toys[null.value[toys] < free.value[toys]]))
 
     def _follow(self, toys: Array) -> None:
         """Restart the free fits from μ = 0 fits that have changed."""
@@ -191,7 +244,6 @@ class ToyFits:
         lower_null = self._search_one(self._null, toy, fitter.null_bounds, search)
         self._follow(at)
         lower_free = both and self._search_one(self._free, toy, fitter.free_bounds, search)
-        self._exchange(at)
         if abs(np.sqrt(self._q0(at)[0]) - before) <= _MISS:
             return False
         if lower_null:
@@ -212,7 +264,7 @@ class ToyFits:
         fitter = self.fitter
         if len(fitter.free_starts) < _MOST_STARTS:
             self.fitter = replace(fitter, free_starts=(*fitter.free_starts, start))
-            self._exchange(self._try(self._free, start, fitter.free_bounds, self._all))
+            self._try(self._free, start, fitter.free_bounds, self._all)
 
     def _search_one(self, fits: Fits, toy: int, bounds: Bounds, search: str) -> bool:
         """Search one fit of one toy, and say whether that lowered it."""
@@ -227,10 +279,15 @@ class ToyFits:
         return bool(fits.converged[toy] and fits.value[toy] < before - _MARGIN)
 
 
+def is_discrete(likelihood: Likelihood) -> bool:
+    """Whether all data are whole counts."""
+    return not likelihood.constraints.weight.any() and likelihood.constraints.precision is None
+
+
 def _distinct(fitter: ToyFitter, data: Data) -> tuple[Data, Array]:
     """Pure counting experiments repeat themselves, and equal data need only one fit."""
     count = len(data.counts)
-    if not fitter.is_discrete:
+    if not is_discrete(fitter.likelihood):
         return data, np.arange(count)
     table = np.concatenate([data.counts, data.centres[:, fitter.likelihood.constraints.poisson]], 1)
     order = np.lexsort(table.T)

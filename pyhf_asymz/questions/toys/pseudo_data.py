@@ -10,8 +10,9 @@ from pyhf_asymz.arrays import Array, first_true
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.likelihood.constraints import poisson
 from pyhf_asymz.likelihood.core import Data, Likelihood
-from pyhf_asymz.questions.significance.null_fit import NullFit
+from pyhf_asymz.questions.correction.contrast import all_counts, times_precision
 from pyhf_asymz.spelling import option
+from pyhf_asymz.translator.model import Model
 
 
 @dataclass(frozen=True)
@@ -33,30 +34,27 @@ class Mixture:
         """Each toy's probability under the first set of means, over that under the mixture."""
         if len(self.shares) == 1:
             return np.zeros(len(data.counts))
-        means, penalty = self.means, self.likelihood.constraints.penalty
-        filled = means.counts[0] > 0
-        log_ratios = np.log(means.counts[:, filled] / means.counts[0, filled])
-        log_odds = log_ratios @ data.counts[:, filled].T
-        log_odds -= (means.counts - means.counts[0]).sum(1, keepdims=True)
-        shape = data.centres.shape
-        penalties = np.array(
-            [penalty(np.broadcast_to(x, shape), data.centres) for x in means.centres]
-        )
-        log_odds += np.log(self.shares)[:, None] - (penalties - penalties[0]) / 2
-        highest = log_odds.max(0)
-        return -highest - np.log(np.exp(log_odds - highest).sum(0))
-
-    def joined(self, means: Data, share: float) -> Mixture:
-        """This mixture with more sets of means, which together get this share of the toys."""
-        count = len(means.counts)
-        every = Data(*map(np.concatenate, zip(self.means, means, strict=True)))
-        shares = np.append((1 - share) * self.shares, np.full(count, share / count))
-        return Mixture(self.likelihood, every, shares)
+        logs = log_odds(self.likelihood, self.means, data) + np.log(self.shares)[:, None]
+        highest = logs.max(0)
+        return -highest - np.log(np.exp(logs - highest).sum(0))
 
 
-def expected_data(fit: NullFit, values: Array) -> Data:
-    """The means of all measurements at these parameter values."""
-    model = fit.model
+def log_odds(likelihood: Likelihood, means: Data, data: Data) -> Array:
+    """ln of each toy's probability under each set of means, over that under the first: (set, toy).
+
+    It is taken about the first set, which keeps it accurate for huge counts.
+    """
+    counts, shifts = all_counts(likelihood, means), means.centres - means.centres[0]
+    growth = (counts - counts[0]) / np.where(counts[0] > 0, counts[0], np.inf)
+    of_counts = np.log1p(growth) @ (all_counts(likelihood, data) - counts[0]).T
+    tilts = times_precision(likelihood, shifts)
+    of_gaussians = tilts @ (data.centres - means.centres[0]).T
+    divergence = (growth - np.log1p(growth)) @ counts[0] + (tilts * shifts).sum(1) / 2
+    return of_counts + of_gaussians - divergence[:, None]
+
+
+def plain(model: Model, values: Array) -> Mixture:
+    """Unweighted toys at these parameter values."""
     rates = model.rates(values)
     if (index := first_true(rates < -1e-6)) is not None:
         channels = model.workspace.channels
@@ -65,9 +63,5 @@ def expected_data(fit: NullFit, values: Array) -> Data:
             f"Use {option('negative_yields', 'floor')}, or "
             f"{option('mask', channels.bin_label(index))}."
         )
-    return Data(np.maximum(rates[model.kept], 0)[None], model.whole.gather(values)[None])
-
-
-def plain(fit: NullFit, values: Array) -> Mixture:
-    """Unweighted toys at these parameter values."""
-    return Mixture(fit.model.whole, expected_data(fit, values), np.ones(1))
+    means = Data(np.maximum(rates[model.kept], 0)[None], model.whole.gather(values)[None])
+    return Mixture(model.whole, means, np.ones(1))

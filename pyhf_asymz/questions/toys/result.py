@@ -8,7 +8,7 @@ from typing import Any
 
 from pyhf_asymz.errors import Notice, listing
 from pyhf_asymz.questions.significance.result import (
-    Observed,
+    FromBaseline,
     hypothesis,
     likelihood_rows,
     observed_rows,
@@ -44,7 +44,7 @@ class ObservedByToys:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Toys(Drawable):
+class Toys(Drawable, FromBaseline):
     """The median significance from toys. With an empty tail, `z0` is None and there is a bound."""
 
     z0: float | None
@@ -52,9 +52,6 @@ class Toys(Drawable):
     z0_lower_bound: float | None
     z0_asymptotic: float
     asymptotics: str = "undecided"
-    likelihood: str = "pyhf"
-    z0_unfloored: float | None = None
-    z0_single_fit: float | None = None
     p0: float | None
     median_q0: float
     effective_sample_size: float
@@ -65,7 +62,6 @@ class Toys(Drawable):
     seeds: tuple[int, ...]
     null: str
     sampling: str
-    observed: Observed | None
     observed_by_toys: ObservedByToys | None
     histograms: Histograms
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -33,9 +34,10 @@ class Tally:
         log_weights = np.broadcast_to(log_weights, q0.shape)
         return cls(cells, np.ones(len(q0)), log_weights, 2 * log_weights)._compacted()
 
-    def __add__(self, other: Tally) -> Tally:
-        joined = (np.append(getattr(self, name), getattr(other, name)) for name in _COLUMNS)
-        return Tally(*joined)._compacted()
+    @classmethod
+    def sum(cls, tallies: Sequence[Tally]) -> Tally:
+        columns = ([np.empty(0), *(getattr(each, name) for each in tallies)] for name in _COLUMNS)
+        return cls(*map(np.concatenate, columns))._compacted()
 
     def _compacted(self) -> Tally:
         if not len(self.cells):
@@ -81,6 +83,23 @@ class Tally:
         if not np.isfinite(columns).all():
             raise ValueError("a tally must be finite")
         return cls(*columns)
+
+
+class RunningSum:
+    """Adds many tallies in linear time, and in twice the memory of the result."""
+
+    def __init__(self) -> None:
+        self._parts, self._waiting = [Tally.sum([])], 0
+
+    def add(self, tally: Tally) -> None:
+        self._parts.append(tally)
+        self._waiting += 1 + len(tally.cells)
+        # The sum so far is sorted again only when as much has come in as it holds.
+        if self._waiting > len(self._parts[0].cells):
+            self._parts, self._waiting = [self.total()], 0
+
+    def total(self) -> Tally:
+        return Tally.sum(self._parts)
 
 
 @dataclass(frozen=True)

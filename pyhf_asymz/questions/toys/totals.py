@@ -15,15 +15,18 @@ from pyhf_asymz.questions.toys.result import (
 )
 from pyhf_asymz.questions.toys.tally import (
     RESOLUTION,
+    RunningSum,
     TailEstimate,
     Tally,
     median_significance,
     significance_of,
     z_from_log_p,
 )
-from pyhf_asymz.spelling import option
+from pyhf_asymz.spelling import command, option
 
 _TALLIES = ("null", "signal", "null_failed", "signal_failed")
+# Only with observations, and not in the batches of releases up to 0.2.0.
+_OBSERVED_TALLIES = ("observed_null", "observed_null_failed")
 _MOST_FAILED = 0.01
 _FEW = 30
 # In σ, and as a share of Z0: a smaller difference from the asymptotic value changes no decision.
@@ -32,7 +35,7 @@ _HARMLESS, _HARMLESS_SHARE = 0.1, 0.02
 
 def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
     """Add up the batches, always in the same order, so that the last digits are reproducible."""
-    tallies = dict.fromkeys(_TALLIES, Tally.of(np.empty(0)))
+    sums = {key: RunningSum() for key in _TALLIES + _OBSERVED_TALLIES}
     total = retried = 0
     for journal in journals:
         with journal.reading():
@@ -48,21 +51,25 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
             }
             method = {key: identity[key] for key in ("null", "sampling")}
             for record in journal.records():
-                tallies = {key: tallies[key] + Tally.from_record(record[key]) for key in _TALLIES}
+                for key in _TALLIES + _OBSERVED_TALLIES * ("observed_null" in record):
+                    sums[key].add(Tally.from_record(record[key]))
                 total, retried = total + int(record["toys"]), retried + int(record["retried"])
     if not total:
         raise InputError("The checkpoints hold no finished batch. Rerun the jobs.")
 
-    null, signal, null_failed, signal_failed = tallies.values()
-    failed = null_failed.total + signal_failed.total
-    if failed > _MOST_FAILED * 2 * total:
+    null, signal, null_failed, signal_failed, observed_null, observed_failed = (
+        each.total() for each in sums.values()
+    )
+    failed = null_failed.total + signal_failed.total + observed_failed.total
+    drawn = 2 * total + observed_null.total + observed_failed.total
+    if failed > _MOST_FAILED * drawn:
         raise FitError(
-            f"The fits of {failed} of {2 * total} toys failed, also when retried, which is too "
+            f"The fits of {failed} of {drawn} toys failed, also when retried, which is too "
             f"many to ignore. Bins whose rate can reach 0 are the usual cause: keep the floors on, "
             f"merge such bins, or leave them out with {option('mask')}."
         )
     estimate = median_significance(null, signal)
-    # These toys are the check that the low-count warning asks for.
+    # In an old checkpoint, the low-count warning asks for these very toys.
     notices = [notice for notice in inherited if notice.code != "low-count"] + notices
     notices += _sampling_notices(estimate, method["sampling"]) + _failure_notices(
         estimate, failed, null_failed, total
@@ -85,7 +92,9 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
         notices.append(Notice("asymptotics-differ", message))
     by_toys = None
     if observed:
-        tail = significance_of(null, observed.q0)
+        tail = significance_of(observed_null if observed_null.total else null, observed.q0)
+        if not observed_null.total and method["null"] == "profiled":
+            notices.append(_old_observed_notice())
         by_toys = ObservedByToys(tail.z0, tail.z0_error, tail.z0_lower_bound)
     seeds = tuple(int(journal.header["identity"]["seed"]) for journal in journals)
     return Toys(
@@ -110,6 +119,15 @@ def combine(journals: list[Journal], notices: list[Notice]) -> Toys:
         settings=settings,
         warnings=tuple(notices),
     )
+
+
+def _old_observed_notice() -> Notice:
+    message = (
+        "The observed Z0 from toys can be far off, because these toys are from an old checkpoint. "
+        "Its null toys were drawn at the fit to the Asimov data, not at the fit to the "
+        f"observations. Run {command('toys')} again, and give {option('checkpoint')} a new name."
+    )
+    return Notice("old-observed-toys", message)
 
 
 def _verdict(estimate: TailEstimate, asymptotic: float) -> str:

@@ -1,0 +1,132 @@
+"""Z0, the corrected Z0 and toys, side by side.
+
+    python benchmarks/corrected.py published FOLDER [--toys 4000] [--plot FILE]
+    python benchmarks/corrected.py generated [--count 300] [--observed]
+
+The generated workspaces have seeds from 1000, and the thresholds were set on seeds below 100.
+Four in five are ordinary searches. The others have very low counts, or several minima.
+"""
+
+import argparse
+import contextlib
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from corpus import read
+from hard_workspaces import CAUSES, hard_workspace
+from low_counts import low_count_workspace
+from searches import search_workspace
+
+import pyhf_asymz as az
+
+
+class Row(NamedTuple):
+    name: str
+    z0: float
+    corrected: float
+    toys: float
+    error: float
+    seconds: float
+
+
+def published(folder):
+    """Every signal point that has a Z0 in the folder's cases, once."""
+    cases = read(folder / "cases.json") + read(folder / "more-cases.json")
+    points = {}
+    for case in cases:
+        source, *flags = case["args"]
+        given = dict(zip(flags[::2], flags[1::2], strict=False))
+        if (
+            not case.get("z0")
+            or "command" in case
+            or {"--observed", "--negative-yields"} & {*flags}
+        ):
+            continue
+        options = {"verify": "--no-verify" not in flags, "patch_name": given.get("--patch-name")}
+        options["patchset"] = folder / given["--patchset"] if "--patchset" in given else None
+        options["patches"] = [folder / given["-p"]] if "-p" in given else []
+        point = given.get("--patch-name") or Path(given.get("-p", "")).name
+        points[f"{Path(source).parent} {point}".strip()] = folder / source, options
+    return points
+
+
+def generated(count, observed):
+    def workspace(seed):
+        if seed % 10 == 0:
+            return low_count_workspace(seed)
+        if seed % 10 == 1 and not observed:
+            return hard_workspace(CAUSES[seed // 10 % len(CAUSES)], seed)
+        return search_workspace(seed)
+
+    return {f"seed {seed}": (workspace(seed), {}) for seed in range(1000, 1000 + count)}
+
+
+def compare(name, source, options, toys, observed):
+    model = az.translate(source, observed=observed, **options)
+    result = az.significance(model)
+    result, started = result.observed or result, time.process_time()
+    corrected = np.nan if result.z0_corrected is None else result.z0_corrected
+    seconds, z0, error = time.process_time() - started, np.nan, np.nan
+    if result.z0 < 30:
+        with contextlib.suppress(az.AsymzError):
+            found = az.toys(model, toys)
+            found = found.observed_by_toys or found
+            z0, error = np.array([found.z0, found.z0_error], float)
+    row = Row(name, result.z0, corrected, z0, error, seconds)
+    print(f"{name:60}", *(f"{value:8.3f}" for value in row[1:]), flush=True)
+    return row
+
+
+def summarise(rows):
+    z0, corrected, toys, error, seconds = np.array([row[1:] for row in rows]).T
+    given = np.isfinite(corrected)
+    both = given & np.isfinite(toys)
+    off = np.abs(corrected - toys)[both]
+    print(f"given on {given.sum()} of {len(rows)}, and compared on {both.sum()}")
+    print(
+        f"within 0.15 and two errors: {(off <= 0.15 + 2 * error[both]).sum()}; worst {off.max():.2f}"
+    )
+    for name, values in (("z0", z0), ("z0_corrected", corrected)):
+        print(f"{name}: rms distance from toys {np.sqrt(np.mean((values - toys)[both] ** 2)):.3f}")
+    print("seconds: median, 90 %, most", np.quantile(seconds, [0.5, 0.9, 1]).round(3))
+
+
+def plot(rows, path):
+    import matplotlib.pyplot as plt
+
+    z0, corrected, toys, error = np.array([row[1:5] for row in rows if row.toys < 7]).T
+    figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
+    axes.axhspan(-0.15, 0.15, color="0.93")
+    axes.vlines(toys, corrected - toys, z0 - toys, color="0.8", linewidth=0.7)
+    axes.errorbar(toys, 0 * toys, error, fmt="_", color="0.2", linewidth=0.8, label="toys")
+    axes.plot(toys, z0 - toys, "o", color="tab:orange", markersize=4, label="z0, asymptotic")
+    axes.plot(toys, corrected - toys, "o", color="tab:blue", markersize=4, label="z0_corrected")
+    withheld = np.isnan(corrected)
+    style = {"color": "0.2", "fillstyle": "none", "markersize": 8}
+    axes.plot(toys[withheld], (z0 - toys)[withheld], "o", **style, label="no corrected value")
+    axes.set(xlabel="$Z_0$ from toys", ylabel="distance from the toys, in σ")
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["published", "generated"])
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--toys", type=int, default=4000)
+    parser.add_argument("--observed", action="store_true")
+    parser.add_argument("--plot", type=Path)
+    given = parser.parse_args()
+    points = published(given.folder) if given.folder else generated(given.count, given.observed)
+    print(f"{'':60}", *(f"{name:>8.8}" for name in Row._fields[1:]))
+    rows = [compare(name, *point, given.toys, given.observed) for name, point in points.items()]
+    summarise(rows)
+    if given.plot:
+        plot(rows, given.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""Whether the expansion alone can be trusted.
+
+It knows the model at two points only, while the toys' fits wander about 1σ from those in every
+direction. So the rates are also *probed* where such fits would end, which takes no fit. The
+thresholds are empirical; docs/correction.md has the evidence.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_asymz.arrays import Array, copies
+from pyhf_asymz.dispatch import survey
+from pyhf_asymz.questions.correction.contrast import Contrast, times_precision
+from pyhf_asymz.questions.correction.expansion import Expansion
+
+_PROBES = 32
+# All in σ. The next order is about as large as the correction times a term.
+_LARGEST_TERM, _LARGEST_CORRECTION = 0.4, 0.13
+_OTHER_MINIMUM = 0.05
+_LARGEST_BENDING = 0.1
+# The share of the probes that may take a free factor to its bound.
+_RARE = 0.15
+# 1 - cos of the angle by which the signal's shape may turn, in the mean.
+_LARGEST_TURN = 0.025
+
+
+def is_trusted(expansion: Expansion) -> bool:
+    contrast, tail, median = expansion.contrast, expansion.tail, expansion.median
+    is_small = max(abs(tail), abs(median)) < _LARGEST_TERM
+    if contrast.is_asimov:
+        is_small &= abs(tail + median) < _LARGEST_CORRECTION
+    if not is_small or contrast.spread > _OTHER_MINIMUM:
+        return False
+    # The expansion assumes that both fits are stationary. On Asimov data the free one always is.
+    free = expansion.nuisances if contrast.is_asimov else expansion.parameters
+    held = expansion.on_bound(contrast.null) & expansion.nuisances
+    if (held | expansion.on_bound(contrast.best) & free).any():
+        return False
+
+    steps = _steps_of_toys(expansion)
+    probes = _within_bounds(contrast, contrast.null + steps)
+    on_bound = (probes != contrast.null + steps) & contrast.likelihood.constraints.is_free_factor
+    return bool(
+        on_bound.any(1).mean() < _RARE
+        and _bending(expansion, probes) < _LARGEST_BENDING
+        and _signal_turn(expansion, steps) < _LARGEST_TURN
+    )
+
+
+def _steps_of_toys(expansion: Expansion) -> Array:
+    """How the μ = 0 fits of some null toys differ from their true point, to first order."""
+    contrast, null, rng = expansion.contrast, expansion.null, np.random.default_rng(0)
+    likelihood, nuisances = contrast.likelihood, expansion.nuisances
+    noise = rng.standard_normal((_PROBES, len(null.inverse_means))) * np.sqrt(null.inverse_means)
+    centres = likelihood.constraints.draw(copies(contrast.null, _PROBES), rng)
+    scores = null.transposed_times(noise) + times_precision(likelihood, centres - contrast.null)
+    return null.expected_information.among(nuisances).solve(scores * nuisances)
+
+
+def _within_bounds(contrast: Contrast, points: Array) -> Array:
+    constraints = contrast.likelihood.constraints
+    return np.clip(points, constraints.lower, constraints.upper)
+
+
+def _bending(expansion: Expansion, probes: Array) -> float:
+    """r times the variance of the μ = 0 model's height above its tangent, towards the data.
+
+    For a quadratic surface that is twice what the curvature costs in Z0.
+    """
+    contrast, null = expansion.contrast, expansion.null
+    counts, rates = contrast.data.counts[0], contrast.means.counts[1]
+    towards_data = (counts - rates) * null.inverse_means[: len(rates)] / contrast.r
+    tangent = rates + null.rate_change(probes - contrast.null)
+    beyond_tangent = survey(contrast.likelihood, probes).rates - tangent
+    heights = beyond_tangent @ towards_data
+    # From the mean deviation, which one far probe does not decide.
+    return contrast.r * np.pi / 2 * float(np.abs(heights - np.median(heights)).mean()) ** 2
+
+
+def _signal_turn(expansion: Expansion, steps: Array) -> float:
+    """Its size does not matter, since μ makes up for that. A signal that vanishes counts as 1."""
+    contrast, likelihood = expansion.contrast, expansion.contrast.likelihood
+    points = _within_bounds(contrast, np.vstack([contrast.best, contrast.best + steps]))
+    with_signal = survey(likelihood, points).rates
+    points[:, likelihood.poi] = 0
+    signals = with_signal - survey(likelihood, points).rates
+    signals *= np.sqrt(expansion.best.inverse_means[: signals.shape[1]])
+    signals /= np.linalg.norm(signals, axis=1, keepdims=True) + 1e-300
+    return 1 - float((signals[1:] @ signals[0]).mean())
