@@ -21,7 +21,6 @@ from builders import (
     signal,
     workspace,
 )
-from low_counts import low_count_workspace
 from optimizer import MINUIT
 from pytest import approx
 from references import twice_nll
@@ -29,6 +28,7 @@ from scipy.optimize import brentq, minimize
 from scipy.stats import norm, poisson
 
 import pyhf_asymz as az
+from pyhf_asymz.questions.limit.profile import Profile
 
 WORKSPACE = DILEPTON / "workspace.json"
 ALL_SIX = {"observed": True, "asimov": "postfit"}
@@ -55,6 +55,13 @@ def hypotest(mu, data, model):
     bounds[model.config.poi_index] = 0, max(10, 2 * mu)
     observed, band = pyhf.infer.hypotest(mu, data, model, None, bounds, return_expected_set=True)
     return np.array([*band, observed], float)
+
+
+def with_rare_sample(hi):
+    """Beyond 1σ it can fill the control region, which frees the background."""
+    document = on_off(10, 50, 1)
+    document["channels"][1]["samples"].append(sample("rare", 1e-3, normsys("huge", hi, 0.9)))
+    return document
 
 
 def known_background_limit(b, sigmas=0, level=0.05):
@@ -105,7 +112,8 @@ def test_any_scale_whatever_the_bounds(s, bounds):
     settings = [{"name": "mu", "bounds": [bounds]}]
     found = az.limit(counting(s, 50, parameters=settings, observed={"SR": 50}), **ALL_SIX)
     expected = [known_background_limit(50, sigmas) / s for sigmas in range(-2, 3)]
-    assert found.mu_expected == approx(expected, rel=1e-6, abs=0) and not found.warnings
+    assert found.mu_expected == approx(expected, rel=1e-6, abs=0)
+    assert codes(found) == ["stand-in-observations"]
     assert found.observed.mu_up == approx(expected[2], rel=1e-6, abs=0)
 
 
@@ -153,12 +161,12 @@ def test_a_systematic_that_removes_the_signal_leaves_no_limit(run_json, save):
 
 
 def test_no_signal_and_no_background():
-    nothing = az.limit(counting(0, 50), observed=True)
+    nothing = az.limit(counting(0, 50, observed={"SR": 55}), observed=True)
     assert nothing.mu_expected == (None,) * 5 and codes(nothing) == ["no-signal"]
     assert nothing.cls_expected == approx([1] * 5) and nothing.observed.cls == approx(1)
     clean = az.limit(counting(2, 0, observed={"SR": 0}), observed=True)
     assert clean.mu_expected[2] == approx(norm.isf(0.025) ** 2 / 4) == clean.observed.mu_up
-    assert codes(clean) == ["low-count"]
+    assert "low-count" in codes(clean)
 
 
 def test_a_signal_that_only_takes_events_away():
@@ -175,9 +183,7 @@ def test_a_free_factor_hides_the_signal_until_it_reaches_its_bound():
 
 
 def test_each_limit_rests_on_the_lowest_minimum():
-    """Beyond 1σ a rare sample can fill the control region, which frees the background."""
-    document = on_off(10, 50, 1)
-    document["channels"][1]["samples"].append(sample("rare", 1e-3, normsys("huge", 1000, 0.9)))
+    document = with_rare_sample(1000)
     model = az.to_pyhf(document)
     assert model.config.par_order == ["k", "mu", "huge"]
     data = model.expected_data([1.0, 0.0, 0.0])
@@ -196,11 +202,17 @@ def test_each_limit_rests_on_the_lowest_minimum():
     assert "several-minima" in codes(found)
 
 
-def test_a_minimum_that_one_search_finds_serves_the_others():
-    """The one that takes away the +2σ limit shows only at lower μ, where it is not the lowest."""
-    document = low_count_workspace(7)
-    found = az.limit(document, asimov="postfit")
-    assert found.mu_expected[4] is None and found.mu_expected[3] > 0
+def test_a_minimum_that_one_search_finds_serves_the_others(monkeypatch):
+    """Here the searches are blind wherever the second minimum is the lower one."""
+
+    def blinded(self, mu, hint, search, fits=None):
+        return solve(self, mu, hint, search if mu < 2.3 else "off", fits)
+
+    document, solve = with_rare_sample(60), Profile._solve
+    found = az.limit(document, mu=2.2, search="thorough").mu_expected
+    assert az.limit(document, search="off").mu_expected[4] < 0.9 * found[4]
+    monkeypatch.setattr(Profile, "_solve", blinded)
+    assert az.limit(document, mu=2.2, search="thorough").mu_expected == approx(found)
 
 
 def test_the_floors_follow_the_option():

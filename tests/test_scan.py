@@ -50,6 +50,20 @@ def test_each_point_equals_significance(options):
     for point in result.points:
         alone = az.significance(BACKGROUND, patchset=PATCHSET, patch_name=point.name, **options)
         assert (point.z0, point.observed) == (alone.z0, alone.observed)
+        assert (point.z0_corrected, point.warnings) == (alone.z0_corrected, alone.warnings)
+
+
+def test_the_corrected_z0_is_in_every_format():
+    background = SMALL_BACKGROUND | {"observations": observations(SR=70, CR=90)}
+    result = az.scan(background, {"one": adding(10)}, observed=True)
+    (point,), (record,) = result.points, result.to_dict()["points"]
+    values = [point.z0_corrected, point.observed.z0_corrected]
+    assert values == approx([point.z0, point.observed.z0], abs=0.1)
+    assert [record["z0_corrected"], record["observed"]["z0_corrected"]] == values
+    (row,) = csv.DictReader(result.to_table("csv").splitlines())
+    assert [float(row["Z0 corrected"]), float(row["observed Z0 corrected"])] == values
+    for format in ("text", "markdown", "latex"):
+        assert {f"{value:.2f}" for value in values} <= set(result.to_table(format).split())
 
 
 def test_patches_of_every_kind_and_a_point_that_fails(save, run_json):
@@ -145,6 +159,7 @@ def test_a_stored_checkpoint_of_format_2_still_resumes_but_not_with_limits(tmp_p
     (point,) = az.scan(SMALL_BACKGROUND, patches, observed=True, checkpoint=path).points
     assert point.z0 == approx(az.formulas.one_sr_one_cr(10, 50, 1.8))
     assert point.observed.z0 == approx(0, abs=1e-6) and point.limit is None
+    assert point.z0_corrected is None is point.observed.z0_corrected
     with pytest.raises(az.InputError, match="differs in: limit"):
         az.scan(SMALL_BACKGROUND, patches, observed=True, limit=True, checkpoint=path)
 
@@ -254,7 +269,7 @@ def test_an_empty_patch_is_a_point_with_no_signal():
     )
     empty, one, odd = result.points
     assert (empty.z0, empty.observed.z0) == approx((0, 0), abs=1e-6)
-    assert [notice.code for notice in empty.warnings] == ["no-signal"]
+    assert [notice.code for notice in empty.warnings] == ["stand-in-observations", "no-signal"]
     assert one.z0 > 0 and one.likelihood == "pyhf" and "POI" in odd.error
 
 

@@ -29,8 +29,8 @@ from pyhf_asymz.workspace.signal_grid import signal_grid, with_empty_signal
 _SECONDS_PER_POINT, _SECONDS_PER_MODIFIER = 4e-3, 4e-5
 _COST_OF_LIMITS = 5
 _PASSED_ON = (
-    "z0", "log10_p0", "model", "minimum", "likelihood", "z0_unfloored", "z0_single_fit",
-    "observed",
+    "z0", "z0_corrected", "log10_p0", "model", "minimum", "likelihood", "z0_unfloored",
+    "z0_single_fit", "observed",
 )  # fmt: skip
 
 
@@ -60,12 +60,12 @@ class Evaluate:
                 model = self._model(point)
                 result = significance(Translated(model, self.settings))
                 limit, notices = self._limit(model)
+                found = {key: getattr(result, key) for key in _PASSED_ON}
+                found["warnings"] = tuple(dict.fromkeys([*notices, *result.warnings]))
         except UnmatchedOption as error:
             return error.with_traceback(None)
         except (AsymzError, MemoryError) as error:
             return ScanPoint(point.name, point.values, error=str(error) or "out of memory.")
-        found = {key: getattr(result, key) for key in _PASSED_ON}
-        found["warnings"] = tuple(dict.fromkeys([*notices, *result.warnings]))
         return ScanPoint(point.name, point.values, **found, limit=limit)
 
     def _limit(self, model: Model) -> tuple[Exclusion | None, list[Notice]]:

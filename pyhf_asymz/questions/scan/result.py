@@ -14,7 +14,10 @@ from pyhf_asymz.report.table import Caveat, Table
 
 @dataclass(frozen=True)
 class ScanPoint:
-    """One signal point, with either a `z0` or an `error`."""
+    """One signal point, with either a `z0` or an `error`.
+
+    `z0_corrected` is None where it is not known, as in work from a checkpoint of 0.2.0 or before.
+    """
 
     name: str
     values: tuple[float | str, ...]
@@ -28,6 +31,7 @@ class ScanPoint:
     observed: Observed | None = sparse()
     error: str | None = sparse()
     warnings: tuple[Notice, ...] = ()
+    z0_corrected: float | None = None
     limit: Exclusion | None = sparse()
 
     @classmethod

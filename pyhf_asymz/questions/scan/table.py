@@ -35,6 +35,7 @@ def table_for_people(scan: Scan) -> Table:
     columns = [
         ("point" if scan.labels else "name", [point.name for point in scan.points]),
         *_numbers(scan),
+        *(column for column in _corrected(scan) if any(column[1])),
         *(column for column in _limits(scan) if "σ" not in column[0]),
         *_optional(scan),
         *[("notes", notes)] * any(notes),
@@ -50,8 +51,8 @@ def table_for_programs(scan: Scan) -> Table:
         for point in scan.points
     ]
     names = [point.name for point in scan.points]
-    columns = [("point", names), *_numbers(scan), ("notes", notes), *_limits(scan)]
-    return _table(scan, columns + _optional(scan))
+    columns = [("point", names), *_numbers(scan), ("notes", notes)]
+    return _table(scan, columns + _corrected(scan) + _limits(scan) + _optional(scan))
 
 
 def _table(scan: Scan, columns: list[Column], note: str = "") -> Table:
@@ -78,6 +79,15 @@ def _numbers(scan: Scan) -> list[Column]:
         *((label, [value(point, at) for point in points]) for at, label in enumerate(scan.labels)),
         ("Z0", [shown(point.z0) for point in points]),
         *[("observed Z0", observed)] * scan.settings["observed"],
+    ]
+
+
+def _corrected(scan: Scan) -> list[Column]:
+    points = scan.points
+    observed = [shown(p.observed.z0_corrected if p.observed else None, ".2f") for p in points]
+    return [
+        ("Z0 corrected", [shown(point.z0_corrected, ".2f") for point in points]),
+        *[("observed Z0 corrected", observed)] * scan.settings["observed"],
     ]
 
 
