@@ -58,6 +58,17 @@ def test_the_command(run, run_json, tmp_path):
     assert "0, 10, 13, 14, 16" in text and "12 too many for --max-bins 4" in text
 
 
+def test_the_corrected_z0_is_the_merged_workspaces_in_every_format(run_json):
+    result = az.rebin(FINE, max_bins=2, observed=True)
+    merged = az.significance(result.workspace, observed=True)
+    assert result.z0_corrected == approx(merged.z0_corrected) != result.z0
+    assert result.observed.z0_corrected == approx(merged.observed.z0_corrected)
+    assert run_json("rebin", FINE, "--max-bins", 2)["z0_corrected"] == approx(result.z0_corrected)
+    for format in ("text", "csv", "markdown", "latex"):
+        digits = "" if format == "csv" else ".2f"
+        assert f"{result.z0_corrected:{digits}}" in result.to_table(format)
+
+
 def test_the_command_overwrites_no_input(run, save):
     path = save(counting(S, B))
     assert run("rebin", path, "--output-workspace", path).code == 2

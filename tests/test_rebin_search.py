@@ -18,7 +18,10 @@ from pyhf_asymz.translator.build import model_of
 
 def test_where_the_estimate_fails_exact_fits_and_the_search_decide():
     fine, options = varied_problem(191)
-    assert az.rebin(fine, **options).z0 == approx(best_of_all(fine, 2, search="thorough"))
+    result = az.rebin(fine, **options)
+    assert result.z0 == approx(best_of_all(fine, 2, search="thorough"))
+    ranking = az.scan({"hard": result, "easy": az.rebin(counting(1, 9))})
+    assert ranking.points[0].z0 == approx(result.z0)
 
 
 @pytest.mark.parametrize(
@@ -58,15 +61,15 @@ def test_a_minimum_found_once_spares_other_binnings_their_search(monkeypatch):
 
 
 def test_a_search_that_misses_a_known_minimum_is_made_again(monkeypatch):
-    def careless(source):
-        thorough = source._settings.search == "thorough"
-        return az.significance(source, search="thorough" if thorough else "off")
+    def careless(source, search="off"):
+        return az.significance(source, search=search)
 
     fine = merged_by_hand(varied_problem(33)[0], [0, 3, 10, 14])
     lowest = az.significance(fine, search="thorough")
     assert lowest.z0_single_fit > 1.5 * lowest.z0
     problem = problem_of(fine)
     monkeypatch.setattr("pyhf_asymz.questions.rebinning.problem.significance", careless)
+    monkeypatch.setattr("pyhf_asymz.questions.rebinning.refits._FEW_PARAMETERS", 0)
     best = Refits(problem, [problem.values_of(lowest)]).search()
     assert problem.searched(best).z0 == approx(lowest.z0)
 

@@ -61,6 +61,9 @@ def inherited_options(source: Any, given: Collection[str]) -> dict[str, Any]:
     made_with = [each._model_options() if isinstance(each, Reusable) else {} for each in sources]
     options = {k: v for each in made_with for k, v in each.items() if k not in given}
     for name, value in options.items():
+        # A result may have needed the thorough search, which does the others no harm.
+        if (name, value) == ("search", "thorough"):
+            continue
         if any(repr(each.get(name)) != repr(value) for each in made_with):
             raise InputError(
                 f"The candidates were made with different {option(name)}. Give one for them all."

@@ -18,6 +18,7 @@ from pyhf_asymz.questions.rebinning.result import Origin, Rebinning
 from pyhf_asymz.questions.rebinning.units import fine_axes
 from pyhf_asymz.questions.significance.compute import significance
 from pyhf_asymz.questions.significance.result import Significance
+from pyhf_asymz.report.later import later
 from pyhf_asymz.settings import (
     Asimov,
     BoundsChoice,
@@ -107,6 +108,7 @@ def rebin(
     edges, workspace = problem.edges(best), _for_pyhf(model, notices)
     return Rebinning(
         z0=after.z0,
+        z0_corrected=later(lambda: after.z0_corrected),
         z0_before=before.z0 if before else None,
         likelihood=after.likelihood,
         z0_unfloored=after.z0_unfloored,
@@ -120,8 +122,8 @@ def rebin(
         observed=after.observed,
         workspace=workspace,
         settings=settings_used(fine, settings),
-        warnings=(*after.warnings, *notices),
-        _origin=Origin(model.workspace.source.keywords, applied),
+        warnings=later(lambda: (*after.warnings, *notices)),
+        _origin=Origin(model.workspace.source.keywords, applied, tuple(problem.notices)),
     )
 
 

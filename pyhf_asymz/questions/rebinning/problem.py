@@ -144,11 +144,14 @@ class Problem:
         return self._searched[binning]
 
     def searched_thoroughly(self, binning: Binning) -> Significance:
-        """Unless the user chose a search. The binning's options then ask for this one too."""
-        if self.settings.search == "auto":
-            self._thorough.add(binning)
-            self._searched.pop(binning, None)
-        return self.searched(binning)
+        """Unless the user chose a search. If it gains, the binning's options then ask for it."""
+        usual = self.searched(binning)
+        if self.settings.search == "auto" and usual.minimum != "proven":
+            thorough = significance(Translated(*self.merged(binning)), search="thorough")
+            if not np.isclose(thorough.z0, usual.z0):
+                self._thorough.add(binning)
+                self._searched[binning] = thorough
+        return self._searched[binning]
 
     def before(self) -> Significance | None:
         """Of the fine bins. None if some bin has a negative background, or signal over none."""

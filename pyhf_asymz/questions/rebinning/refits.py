@@ -31,6 +31,8 @@ _TRUSTED = 0.02
 # A gain in q0 below this share is not worth a fit. It is half as much in Z0.
 _NEGLIGIBLE = 2e-4
 _ROUNDING = 1e-10
+# Up to this many, a thorough search costs about as much as the fits of the neighbours.
+_FEW_PARAMETERS = 50
 
 
 @dataclass
@@ -52,9 +54,10 @@ class Refits:
             self._fit_the_promising(proposals.q0)
             if not self._gained_on(before):
                 break
-        if np.abs(self._errors(proposals.q0)).max() > _TRUSTED * self._record + _ROUNDING:
+        nonlinear = np.abs(self._errors(proposals.q0)).max() > _TRUSTED * self._record + _ROUNDING
+        if nonlinear:
             self._fit_the_neighbours()
-        return self._confirmed()
+        return self._confirmed(wary=bool(nonlinear))
 
     @property
     def _best(self) -> Binning:
@@ -106,7 +109,7 @@ class Refits:
                 self._fit_the_neighbours()
                 return
 
-    def _confirmed(self) -> Binning:
+    def _confirmed(self, wary: bool) -> Binning:
         """The binning that leads after its search."""
         hints_tried = dict.fromkeys(self.fits, len(self.hints))
         searched = set()
@@ -117,15 +120,16 @@ class Refits:
                 self._try(best)
             else:
                 searched.add(best)
-                self._search(best)
+                self._search(best, wary)
         return best
 
-    def _search(self, binning: Binning) -> None:
+    def _search(self, binning: Binning, wary: bool) -> None:
         fit = self.fits.pop(binning)
         try:
             result = self.problem.searched(binning)
             # A choice of the highest q0 favours binnings whose lowest minimum the search misses.
-            if result.q0 > (1 + _NEGLIGIBLE) * fit.q0 + _ROUNDING:
+            missed = result.q0 > (1 + _NEGLIGIBLE) * fit.q0 + _ROUNDING
+            if missed or (wary and len(result.null_fit) <= _FEW_PARAMETERS):
                 result = self.problem.searched_thoroughly(binning)
         except AsymzError as error:
             self.failures[binning] = error

@@ -6,8 +6,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from pyhf_asymz.errors import Notice
 from pyhf_asymz.questions.significance.result import (
-    Observed,
+    FromBaseline,
+    corrected,
     hypothesis,
     likelihood_rows,
     observed_rows,
@@ -42,39 +44,37 @@ class MergedBin:
 
 
 class Origin(NamedTuple):
-    """What gives the merged workspace its Z0, beside its JSON."""
+    """What goes with the merged workspace, beside its JSON."""
 
     keywords: ModelKeywords
     settings: Settings
+    notices: tuple[Notice, ...] = ()
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Rebinning(Drawable, Reusable):
+class Rebinning(FromBaseline, Drawable, Reusable):
     """The best binning found within the limits. `workspace` is not in the JSON.
 
     `edges` count fine bins, and `axis_edges` are in the units of each axis that is known.
-    `limits_broken` counts the fine bins that break each limit.
+    `limits_broken` counts the fine bins that break each limit. `z0_corrected` is what toys would
+    give for the merged bins, and plays no part in their choice.
     """
 
     z0: float
+    z0_corrected: float | None = None
     z0_before: float | None
-    likelihood: str = "pyhf"
-    z0_unfloored: float | None = None
-    z0_single_fit: float | None = None
     edges: dict[str, list[int]]
     axis_edges: dict[str, list[float]] = field(default_factory=dict)
     axis_labels: dict[str, str] = field(default_factory=dict)
     bins: tuple[MergedBin, ...]
     limits: dict[str, float | None]
     limits_broken: dict[str, int] = field(default_factory=dict)
-    observed: Observed | None
     workspace: dict[str, Any]
     _origin: Origin = field(default=Origin(ModelKeywords(), Settings()), compare=False)
 
     def _as_source(self) -> RawWorkspace:
-        unmet = tuple(notice for notice in self.warnings if notice.code == "limit-not-met")
-        keywords = self._origin.keywords
-        return RawWorkspace(self.workspace, "the merged workspace", keywords, notices=unmet)
+        keywords, _, notices = self._origin
+        return RawWorkspace(self.workspace, "the merged workspace", keywords, notices=notices)
 
     def _model_options(self) -> dict[str, Any]:
         return {
@@ -101,12 +101,12 @@ class Rebinning(Drawable, Reusable):
         rows: list[tuple[str, Cell]] = [
             ("Z0 before", shown(self.z0_before, ".4f")),
             ("Z0 after", shown(self.z0, ".4f")),
-            *likelihood_rows(self),
-            *observed_rows(self.observed),
+            ("Z0 corrected", corrected(self.z0_corrected)),
         ]
         for name, own in self._places().items():
             label = f", {self.axis_labels[name]}" if name in self.axis_labels else ""
             rows.append((f"edges of {name}{label}", ", ".join(f"{edge:g}" for edge in own)))
+        rows += likelihood_rows(self) + observed_rows(self.observed)
         for key, limit in self.limits.items():
             style = ".1%" if key == "max_mc_error" else "g"
             rows.append((_LIMITS[key][0], "no limit" if limit is None else shown(limit, style)))
