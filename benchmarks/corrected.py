@@ -85,9 +85,8 @@ def summarise(rows):
     both = given & np.isfinite(toys)
     off = np.abs(corrected - toys)[both]
     print(f"given on {given.sum()} of {len(rows)}, and compared on {both.sum()}")
-    print(
-        f"within 0.15 and two errors: {(off <= 0.15 + 2 * error[both]).sum()}; worst {off.max():.2f}"
-    )
+    close = (off <= 0.15 + 2 * error[both]).sum()
+    print(f"within 0.15 and two errors: {close}; worst {off.max():.2f}")
     for name, values in (("z0", z0), ("z0_corrected", corrected)):
         print(f"{name}: rms distance from toys {np.sqrt(np.mean((values - toys)[both] ** 2)):.3f}")
     print("seconds: median, 90 %, most", np.quantile(seconds, [0.5, 0.9, 1]).round(3))

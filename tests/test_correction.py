@@ -248,6 +248,13 @@ def test_lines_take_over_where_the_expansion_fails(name):
     assert "asymptotics-differ" in codes(result) or result.z0 - toys < 0.3
 
 
+def test_observed_data_need_a_flatter_model():
+    # 40,000 toys give 1.509.
+    document = search_workspace(1037)
+    found = az.significance(document, observed=True).observed.z0_corrected
+    assert found == approx(1.509, abs=0.1) and expansion(document, observed=True).z0 > 1.7
+
+
 def test_lines_equal_the_expansion_where_that_holds(monkeypatch):
     document = search_workspace(10)
     trusted = az.significance(document, observed=True).to_dict()

@@ -18,7 +18,7 @@ _PROBES = 32
 # All in σ. The next order is about as large as the correction times a term.
 _LARGEST_TERM, _LARGEST_CORRECTION = 0.4, 0.13
 _OTHER_MINIMUM = 0.05
-_LARGEST_BENDING = 0.1
+_LARGEST_HEIGHT, _LARGEST_COST = 0.09, 0.05
 # The share of the probes that may take a free factor to its bound.
 _RARE = 0.15
 # 1 - cos of the angle by which the signal's shape may turn, in the mean.
@@ -43,7 +43,7 @@ def is_trusted(expansion: Expansion) -> bool:
     on_bound = (probes != contrast.null + steps) & contrast.likelihood.constraints.is_free_factor
     return bool(
         on_bound.any(1).mean() < _RARE
-        and _bending(expansion, probes) < _LARGEST_BENDING
+        and _is_flat(expansion, probes)
         and _signal_turn(expansion, steps) < _LARGEST_TURN
     )
 
@@ -63,19 +63,22 @@ def _within_bounds(contrast: Contrast, points: Array) -> Array:
     return np.clip(points, constraints.lower, constraints.upper)
 
 
-def _bending(expansion: Expansion, probes: Array) -> float:
-    """r times the variance of the μ = 0 model's height above its tangent, towards the data.
+def _is_flat(expansion: Expansion, probes: Array) -> bool:
+    """Whether the μ = 0 model stays near its tangent, as seen from the free fit.
 
-    For a quadratic surface that is twice what the curvature costs in Z0.
+    Its height above the tangent changes r by as much. On Asimov data the mean height moves the
+    tail and the median alike, and what is left costs r/2 times the variance.
     """
     contrast, null = expansion.contrast, expansion.null
-    counts, rates = contrast.data.counts[0], contrast.means.counts[1]
-    towards_data = (counts - rates) * null.inverse_means[: len(rates)] / contrast.r
+    best, rates = contrast.means.counts
+    upwards = (best - rates) * null.inverse_means[: len(rates)] / contrast.r
     tangent = rates + null.rate_change(probes - contrast.null)
-    beyond_tangent = survey(contrast.likelihood, probes).rates - tangent
-    heights = beyond_tangent @ towards_data
+    heights = (survey(contrast.likelihood, probes).rates - tangent) @ upwards
+    if not contrast.is_asimov:
+        return bool(np.abs(heights).mean() < _LARGEST_HEIGHT)
     # From the mean deviation, which one far probe does not decide.
-    return contrast.r * np.pi / 2 * float(np.abs(heights - np.median(heights)).mean()) ** 2
+    variance = np.pi / 2 * np.abs(heights - np.median(heights)).mean() ** 2
+    return bool(contrast.r / 2 * variance < _LARGEST_COST)
 
 
 def _signal_turn(expansion: Expansion, steps: Array) -> float:
