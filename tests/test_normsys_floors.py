@@ -8,6 +8,9 @@ from references import pyhf_model
 from scipy.optimize import minimize_scalar
 
 import pyhf_asymz as az
+from pyhf_asymz.dispatch import minimise
+from pyhf_asymz.likelihood.core import Data
+from pyhf_asymz.minimiser.fit import FULL
 
 SMOOTH = ["heaviside", "arctan", "tanh", "erf", "sigmoid"]
 
@@ -84,3 +87,23 @@ def test_negative_factors_multiply_after_the_floor(kind, mu, rates, kernels):
     document = workspace(settings, SR=[signal([2, 2], shape, factor), sample("bkg", [20, 20])])
     values = {"mu": mu, "a": 1, "k": -2, "k[0]": -2, "k[1]": -2}
     assert all_rates(document, values) == [rates] * 3
+
+
+@pytest.mark.parametrize("size", [1e4, 1e9, 1e12])
+@pytest.mark.parametrize("start", [0.01, 0.012, 0.3])
+def test_fits_end_on_either_side_of_a_very_steep_floor(size, start, kernels):
+    """Beside the root at 0.0109, `vast` fills any excess for nothing, and cannot cure a deficit."""
+    vast = sample("vast", size, normsys("edge", 1, 230))
+    document = workspace(SR=[signal(5), sample("main", 10, histosys("a", 12, 8)), vast])
+    model = az.translate(document)._model.floored
+    whole, counts = model.parts[0].likelihood.floored, np.arange(5.0, 25)
+    names = np.array(model.parameters.names)
+    starts = np.tile(whole.gather(start * (names == "edge")), (len(counts), 1))
+    goal = FULL._replace(precision=1e-5, verify=False, most_steps=60)
+    fits = minimise(whole, Data(counts[:, None], 0 * starts), starts, goal=goal)
+
+    a = np.linspace(-3, 0, 3001)[:, None]
+    rates = np.maximum(10 + 2 * a, counts)
+    deficits = (2 * (rates - counts + counts * np.log(counts / rates)) + a * a).min(0)
+    assert fits.converged.all()
+    assert fits.value == approx(deficits + 0.0109**2, abs=0.01)

@@ -100,7 +100,8 @@ def multipliers_by_cell(tables: Fields, multipliers: Array) -> Array:
 def differentiate(
     tables: Fields, data: Data, point: Point, ratio: Array, multipliers: Array
 ) -> Slopes:
-    (bins, slots), floors = tables.nominal.shape, tables.floors
+    bins, slots = tables.nominal.shape
+    floors = tables.floors
     x, rates, counts, centres = point.x, point.rates, data.counts, data.centres
     counted, links = multipliers_by_cell(tables, multipliers), _link_derivatives(tables, point)
     for i in range(len(floors.bins)):
@@ -131,7 +132,8 @@ def differentiate(
 
 @helper
 def _from_bins(jacobian: Array, local: Array, values: Array) -> Array:
-    shared, (bins, locals_) = combine(values, jacobian), local.shape
+    bins, locals_ = local.shape
+    shared = combine(values, jacobian)
     result = np.empty(len(shared) + local.size)
     for i in range(len(shared)):
         result[i] = shared[i]
@@ -158,7 +160,8 @@ def rate_change(tables: Fields, slopes: Slopes, step: Array) -> Array:
 @helper
 def cell_forces(tables: Fields, point: Point, slopes: Slopes) -> tuple[Array, Array]:
     """The deviance's derivative in each cell's shape, and in the logarithm of each row's factor."""
-    (bins, slots), bin_rows = tables.nominal.shape, tables.bin_rows
+    bins, slots = tables.nominal.shape
+    bin_rows = tables.bin_rows
     force, counted, scale, yields = slopes.force, slopes.counted, point.scale, point.yields
     on_shapes, on_rows = np.empty(bins * slots), np.zeros(len(tables.row_starts) - 1)
     for b in range(bins):

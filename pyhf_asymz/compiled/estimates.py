@@ -23,7 +23,8 @@ from pyhf_asymz.minimiser.linearisation import Linearisation
 def _row_sums(tables: Fields, scale: Array, yields: Array, weights: Array) -> tuple[Array, Array]:
     """With a weight per bin: T by row, and the pair S and A by (row, parameter)."""
     starts, parameter, slope, asymmetry = tables.cell_shapes
-    (bins, slots), bin_rows = scale.shape, tables.bin_rows
+    bins, slots = scale.shape
+    bin_rows = tables.bin_rows
     totals = np.zeros(len(tables.row_starts) - 1)
     shapes = np.zeros((len(totals), tables.n_shared, 2))
     for b in range(bins):

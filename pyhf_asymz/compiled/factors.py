@@ -49,7 +49,8 @@ def factorise(tables: Fields, slopes: Slopes, model: Model, free: Array) -> Fact
 @helper
 def factorise_cheaply(slopes: Slopes, diagonal: Array, free: Array) -> Factors:
     jacobian, local, bare = slopes.jacobian, slopes.local_jacobian, slopes.weight
-    (bins, locals_), size = local.shape, jacobian.shape[1]
+    bins, locals_ = local.shape
+    size = jacobian.shape[1]
     inverse, weight = np.empty(len(free)), np.empty(bins)
     for i in range(len(free)):
         inverse[i] = free[i] / diagonal[i]
@@ -137,7 +138,8 @@ def answer(tables: Fields, slopes: Slopes, model: Model, factors: Factors, force
 @helper
 def answer_cheaply(slopes: Slopes, factors: Factors, force: Array) -> Array:
     jacobian, local, inverse = slopes.jacobian, slopes.local_jacobian, factors.inverse
-    (bins, locals_), size, weight = local.shape, jacobian.shape[1], factors.weight
+    bins, locals_ = local.shape
+    size, weight = jacobian.shape[1], factors.weight
     # How far the local parameters' own answer moves each bin, times its weight.
     shift = np.zeros(bins)
     for b in range(bins):

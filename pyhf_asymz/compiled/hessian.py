@@ -68,9 +68,11 @@ def _gammas_times_partners(tables: Fields, point: Point, slopes: Slopes) -> tupl
 @helper
 def _factors_times_partners(tables: Fields, point: Point, slopes: Slopes) -> Array:
     """The part of Σ force·∇²ν in which a row's factor multiplies its other factors and shapes."""
-    (bins, slots), size, links = tables.nominal.shape, tables.n_shared, slopes.links
+    bins, slots = tables.nominal.shape
+    size, links = tables.n_shared, slopes.links
     row_starts, link_parameter, bin_rows = tables.row_starts, tables.link_parameter, tables.bin_rows
-    (cell_starts, parameter, slope, asymmetry), bend = tables.cell_shapes, point.bend
+    cell_starts, parameter, slope, asymmetry = tables.cell_shapes
+    bend = point.bend
     on_shapes, on_rows = cell_forces(tables, point, slopes)
     partners, factors = np.zeros((len(on_rows), size)), np.zeros((len(on_rows), size))
     for b in range(bins):

@@ -25,6 +25,11 @@ def along_valley(tables: Fields, origin: Point, slopes: Slopes, x: Array) -> Arr
             after = x[parameter[link]]
             predicted += slopes.links[0, link] * (after - before[link])
             growth *= 1.0 if link == root else _ratio(table, link, after, before[link])
+    total, counted = _row_yield(tables, origin, slopes, row)
+    if counted / total < 0.5:
+        most = SENSITIVE * abs(x[parameter[root]] - before[root])
+        predicted = max(predicted, -most / abs(total))
+
     # Two steps of Newton's method, with the slope at the origin.
     wanted, slope = predicted / growth, slopes.links[0, root]
     found = before[root] + (wanted - 1) / slope
@@ -45,19 +50,28 @@ def _ratio(table: Array, link: int, after: float, before: float) -> float:
 @helper
 def _steering_root(tables: Fields, origin: Point, slopes: Slopes) -> tuple[int, int]:
     """The row and the link of the root with the largest |∂y/∂α|, or -1."""
-    bins, slots = tables.nominal.shape
-    starts, bin_rows = tables.row_starts, tables.bin_rows
-    links, yields = slopes.links, origin.yields
+    starts, links = tables.row_starts, slopes.links
     best, most = (-1, -1), SENSITIVE
     row = 0
     for link in tables.roots:
         if abs(links[0, link]) > STEEP:
             while starts[row + 1] <= link:
                 row += 1
-            total = 0.0
-            for b in range(bins):
-                if bin_rows[b] == row - row % slots:
-                    total += yields[b * slots + row % slots]
-            if abs(total * links[0, link]) > most:
-                best, most = (row, link), abs(total * links[0, link])
+            sensitivity = abs(_row_yield(tables, origin, slopes, row)[0] * links[0, link])
+            if sensitivity > most:
+                best, most = (row, link), sensitivity
     return best
+
+
+@helper
+def _row_yield(tables: Fields, origin: Point, slopes: Slopes, row: int) -> tuple[float, float]:
+    """Before the floors, and as far as the model counts it."""
+    bins, slots = tables.nominal.shape
+    slot = row % slots
+    total = counted = 0.0
+    for b in range(bins):
+        if tables.bin_rows[b] + slot == row:
+            cell = b * slots + slot
+            total += origin.yields[cell]
+            counted += origin.yields[cell] * slopes.counted[cell]
+    return total, counted

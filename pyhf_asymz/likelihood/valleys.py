@@ -6,6 +6,9 @@ Minima lie far down the curve p(α)·G = constant, in a valley that is a few dig
 
 A straight step leaves that valley at once. So each trial point is projected back: α is solved for
 the yield that the linear model predicted, given the G that the step really brings.
+
+Below its floor the sample is not in the model at all, and a step back across the root would bring
+an enormous yield. So beyond the floor it is allowed to grow by only a few events for each σ.
 """
 
 from __future__ import annotations
@@ -29,22 +32,28 @@ def along_valley(likelihood: Likelihood, origin: Point, slopes: Slopes, x: Array
     steepness = np.abs(slopes.row_slopes[:, rows[roots], columns[roots]])
     if not np.count_nonzero(steep := steepness > STEEP):
         return x
-    sensitivity = steep * steepness * np.abs(layout.sum_by_row(origin.yields)[:, rows[roots]])
+    totals = layout.sum_by_row(origin.yields)
+    sensitivity = steep * steepness * np.abs(totals[:, rows[roots]])
     if not (steered := sensitivity.max(1) > SENSITIVE).any():
         return x
 
     # The yield and the factors are taken relative to those at the origin.
     root = roots[sensitivity.argmax(1)]
+    column = columns[root]
     before = origin.row_factors[:, : layout.n_norms]
     link_slopes = slopes.row_slopes[:, rows, columns]
     in_row = rows == rows[root, None]
     predicted = 1 + (link_slopes * (x - origin.x)[:, columns] * in_row).sum(1)
+    total = totals[fits, rows[root]]
+    is_below_floor = layout.sum_by_row(slopes.yields)[fits, rows[root]] / total < 0.5
+    most = SENSITIVE * np.abs(x - origin.x)[fits, column]
+    predicted = np.where(is_below_floor, np.maximum(predicted, -most / np.abs(total)), predicted)
     in_row[fits, root] = False
     growth = np.where(in_row, layout.norm_factors(x[:, columns], 1)[:, 0] / before, 1).prod(1)
     wanted = predicted / growth
 
     # Two steps of Newton's method, with the slope at the origin.
-    column, slope = columns[root], link_slopes[fits, root]
+    slope = link_slopes[fits, root]
     alpha = origin.x[fits, column] + (wanted - 1) / slope
     reached = layout.norm_factors(alpha[:, None].repeat(layout.n_norms, 1), 1)[fits, 0, root]
     alpha += (wanted - reached / before[fits, root]) / slope

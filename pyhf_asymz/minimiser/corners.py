@@ -38,11 +38,11 @@ from pyhf_asymz.minimiser.batch import (
     spread,
     where,
 )
-from pyhf_asymz.minimiser.linear import solve_among
+from pyhf_asymz.minimiser.linear import RIDGE, solve_among
 from pyhf_asymz.minimiser.state import NOT_HELD
 
-# A level is right to about this fraction of the terms that make it up.
-_LEVEL_ROUNDING = 1e-9
+# The solution is right to about the first fraction of a level, and a parameter to the second.
+_LEVEL_ROUNDING, _LAST_DIGITS = RIDGE, 1e-15
 _ROUNDS_PER_CORNER = 4
 
 
@@ -70,6 +70,8 @@ def held_corners(
     level = picked(point.levels, index)
     if not index.size:
         return Corners(index, normals, level, level, level)
+    # The parameters' last digits must not lift a steep level above its floor.
+    level = level + _LAST_DIGITS * project(np.abs(normals), np.abs(point.x))
     jump = picked(effective_jumps(likelihood, data, point, multipliers) * held, index)
     return Corners(index, normals, level, picked(multipliers, index), jump)
 
@@ -95,6 +97,8 @@ def solve_dual(corners: Corners, coupling: Array, levels: Array) -> Array:
     most = corners.jump * (1 - corners.multiplier)
     dual, free = 0 * levels, corners.jump > 0
     noise = _LEVEL_ROUNDING * np.abs(levels)
+    # Aim just below each floor, where an error costs nothing however steep the level is.
+    levels = levels + 3 * noise
     for _ in range(_ROUNDS_PER_CORNER * levels.shape[-1] + 1):
         # Bring the free variables' levels to 0, or stop where the first meets its limit.
         move = solve_among(coupling, levels - project(coupling, dual), free)

@@ -135,20 +135,25 @@ def _within(
         crossing = direction != solution.direction
         if not anyone(some(crossing)):
             break
-        free = solution.free & ~crossing
+        # Those that are on their bound already go first: the others may then cross none.
+        blocked = crossing & (direction == 0)
+        free = solution.free & ~either(spread(some(blocked)), blocked, crossing)
         pinned = direction * ~free
         force = gradient + times(likelihood, local.slopes, local.model, pinned)
         factors = factorise(likelihood, local.slopes, local.model, free)
         solution = _solve(likelihood, local, corners, factors, force, free, pinned)
     direction = clipped(solution.direction, room.below, room.above)
 
-    # Pinning several at once can lead uphill. The ideal step, cut at the first bound, cannot.
+    # Pinning can lead uphill. The ideal step, cut at the first bound, at least starts downhill.
     limit = where(ideal.direction < 0, room.below, room.above)
     cut = ideal.direction * (limit != 0)
     fraction = 1 / largest(np.abs(cut) / (np.abs(limit) + 1e-300), 1.0)
     cut = cut * spread(fraction)
     to_beat = np.minimum(_rise(likelihood, local, corners, gradient, cut), 0.0)
     pinning_pays = _rise(likelihood, local, corners, gradient, direction) <= to_beat
+    if corners.jump.size:
+        # Not so if a bound has taken away a part of it that kept the step on a corner.
+        pinning_pays = pinning_pays | (inner(gradient, cut) + corner_rise(corners, cut) > 0)
     direction = either(spread(pinning_pays), direction, cut)
     dual = either(spread(pinning_pays), solution.dual, ideal.dual)
     return Solution(direction, ideal.free, dual, ideal.shift), either(pinning_pays, 1.0, fraction)

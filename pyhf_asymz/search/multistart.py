@@ -78,7 +78,7 @@ def _is_smooth(known: Landscape, effort: _Effort) -> bool:
     is_rough, starts = soft_moves(known, around, effort.restarts)
     if is_rough:
         return False
-    profiled = along_free_factors(around, known.start[None], around.is_small)
+    profiled = along_free_factors(around, known.start[None])
     known.restart(np.concatenate([*starts, profiled]), effort.frontier)
     return len(known.value) == 1
 
@@ -99,7 +99,7 @@ def _explore(known: Landscape, effort: _Effort) -> None:
     likelihood, start, rng = known.likelihood, known.start, known.rng
     around = known.around(start)
     blind = scattered(likelihood, start, effort.scattered, rng)
-    profiled = along_free_factors(around, np.vstack([start, blind[: len(blind) // 4]]), True)
+    profiled = along_free_factors(around, np.vstack([start, blind[: len(blind) // 4]]))
     starts = [wide_moves(around, effort.restarts), blind, profiled]
     steps = inflations(around)
 

@@ -60,7 +60,7 @@ class Neighbourhood:
 
     @property
     def is_small(self) -> bool:
-        """Whether the model has so few parameters that one cell or factor can steer it."""
+        """Whether the model has so few parameters that one cell can steer it."""
         return self.layout.n_shared <= FEW_PARAMETERS
 
     def wanted_change(self) -> Array:

@@ -10,37 +10,50 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_asymz.arrays import Array
+from pyhf_asymz.arrays import Array, copies, indices
 from pyhf_asymz.dispatch import minimise
 from pyhf_asymz.minimiser.fit import FULL
 from pyhf_asymz.search.neighbourhood import Neighbourhood
 
-# Where a factor is held, in units of its present value or of 1, and for how many steps.
-_STRENGTHS, _MULTIPLES, _STEPS = (1.0, 3.0, 10.0), (3.0,), 6
-# A background's factor is loose if the bins weigh it like fewer events than this.
-_FEW_EVENTS, _MOST_FACTORS = 20.0, 6
-_GOAL = FULL._replace(coarse=True, precision=0.1, most_steps=_STEPS, margin=np.inf)
+# Where the POI and a background's factor are held, in units of their value or of 1.
+_STRENGTHS, _MULTIPLE = (1.0, 3.0, 10.0), 3.0
+# A background's factor is loose if the bins weigh it like fewer events than this, and the histosys
+# of its samples are larger than this fraction.
+_FEW_EVENTS, _PLIABLE = 20.0, 0.05
+_MOST_FACTORS = 6
+_GOAL = FULL._replace(coarse=True, precision=0.1, most_steps=6, margin=np.inf)
 
 
-def along_free_factors(around: Neighbourhood, starts: Array, backgrounds: bool) -> Array:
+def along_free_factors(around: Neighbourhood, starts: Array) -> Array:
     """Coarse fits from these starts, with a free POI or one loose factor held at large values."""
-    likelihood, (lower, upper), at = around.likelihood, around.bounds, around.at
-    has_poi = likelihood.poi >= 0 and lower[likelihood.poi] < upper[likelihood.poi]
-    if not (likelihood.layout.n_shapes and (has_poi or backgrounds)):
+    likelihood, poi, (lower, upper) = around.likelihood, around.likelihood.poi, around.bounds
+    if not likelihood.layout.n_shapes:
         return starts[:0]
-    free = backgrounds & (likelihood.constraints.is_free_factor & (lower < upper))[around.shared]
-    units = np.maximum(around.x[around.shared], 1)
-    events = at.weight @ at.jacobian**2 * units**2 / 2
-    loose = np.flatnonzero(free & (events > 0) & (events < _FEW_EVENTS))[:_MOST_FACTORS].tolist()
-    held = {(i, min(m * units[i], upper[i])) for i in loose for m in _MULTIPLES}
-    if has_poi:
-        poi = likelihood.poi
-        held |= {(poi, min(m * max(starts[0, poi], 1), upper[poi])) for m in _STRENGTHS}
+    held = {(i, min(_MULTIPLE * max(around.x[i], 1), upper[i])) for i in _loose_factors(around)}
+    if poi >= 0 and lower[poi] < upper[poi]:
+        held |= {(poi, min(mu * max(starts[0, poi], 1), upper[poi])) for mu in _STRENGTHS}
     if not held:
         return starts[:0]
 
+    # One fit for each start and each held value.
     positions, values = (np.tile(column, len(starts)) for column in zip(*sorted(held), strict=True))
     starts, every = starts.repeat(len(held), 0), np.arange(len(values))
-    lower, upper = np.tile(lower, (len(starts), 1)), np.tile(upper, (len(starts), 1))
+    lower, upper = copies(lower, len(starts)), copies(upper, len(starts))
     lower[every, positions] = upper[every, positions] = values
     return minimise(likelihood, around.data, starts, (lower, upper), _GOAL).x
+
+
+def _loose_factors(around: Neighbourhood) -> list[int]:
+    likelihood, layout, at = around.likelihood, around.layout, around.at
+    lower, upper = around.bounds
+    free = (likelihood.constraints.is_free_factor & (lower < upper))[around.shared]
+    events = at.weight @ at.jacobian**2 * np.maximum(around.x[around.shared], 1) ** 2 / 2
+    if not np.count_nonzero(loose := free & (events > 0) & (events < _FEW_EVENTS)):
+        return []
+    # Over the cells of each factor: by how much their variance exceeds what is pliable.
+    variances = likelihood.shape_variances.reshape(layout.nominal.shape)
+    excess = at.weight[:, None] * (variances - (_PLIABLE * layout.nominal) ** 2)
+    links = layout.row_links
+    by_link = layout.sum_by_row(excess[None])[0, links.target]
+    pliable = np.bincount(links.parameter, by_link, layout.n_shared) > 0
+    return indices(loose & pliable)[:_MOST_FACTORS].tolist()
