@@ -96,7 +96,7 @@ def test_fits_end_on_either_side_of_a_very_steep_floor(size, start, kernels):
     vast = sample("vast", size, normsys("edge", 1, 230))
     document = workspace(SR=[signal(5), sample("main", 10, histosys("a", 12, 8)), vast])
     model = az.translate(document)._model.floored
-    whole, counts = model.parts[0].likelihood.floored, np.arange(5.0, 25)
+    whole, counts = model.parts[0].likelihood.floored, np.arange(4.5, 25)
     names = np.array(model.parameters.names)
     starts = np.tile(whole.gather(start * (names == "edge")), (len(counts), 1))
     goal = FULL._replace(precision=1e-5, verify=False, most_steps=60)
