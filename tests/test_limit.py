@@ -178,8 +178,11 @@ def test_a_signal_that_only_takes_events_away():
 def test_a_free_factor_hides_the_signal_until_it_reaches_its_bound():
     found = az.limit(counting(10, 50, normfactor("k"), observed={"SR": 50}), **ALL_SIX)
     rate = brentq(lambda s: 2 * (s - 50 - 50 * np.log(s / 50)) - norm.isf(0.025) ** 2, 50, 99)
-    assert found.mu_expected[2] == approx(rate / 10) and "bound-active" in codes(found)
+    assert found.mu_expected[2] == approx(rate / 10) and "bound-active" not in codes(found)
     assert found.cls_expected[2] == approx(1)
+    # Unlike the bound at 0, this one can be lifted.
+    narrow = counting(10, 50, normfactor("k"), parameters=[{"name": "k", "bounds": [[0.5, 10]]}])
+    assert "bound-active" in codes(az.limit(narrow))
 
 
 def test_each_limit_rests_on_the_lowest_minimum():

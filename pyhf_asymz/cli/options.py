@@ -64,7 +64,7 @@ model_options = _all_of(
         help="Leave out channels (a name or a pattern) or bins (counted from 0).",
     ),
     click.option("--clip-bin", type=float, metavar="FLOOR", help="Raise lower rates to FLOOR."),
-    _model_word("negative-yields", "Stop yields at 0 as ROOT does, or follow pyhf."),
+    _model_word("negative-yields", "Stop yields at 0, or follow pyhf."),
     _model_word("search", "How hard to look for the lowest minimum."),
 )
 

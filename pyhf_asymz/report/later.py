@@ -31,6 +31,11 @@ def later(compute: Callable[[], Value]) -> Value:
     return cast(Value, _Later(compute))
 
 
+def now(fields: dict[str, Any]) -> dict[str, Any]:
+    """These fields with their values in place."""
+    return {key: each.compute() if type(each) is _Later else each for key, each in fields.items()}
+
+
 class Lazy:
     """Puts the value in place of a field from `later` as soon as anything looks at it."""
 

@@ -140,7 +140,7 @@ class Fitter:
         self._watches_floors = False
         self._warnings.once(
             "A fit rests on a floor: pyhf's model would go on to a negative yield. The fit stops "
-            "such yields at 0, as ROOT does, but the Asimov data and toys that pyhf makes from it "
+            "such yields at 0, but the Asimov data and toys that pyhf makes from it "
             "do not, which biases CLs. Get limits from `az.limit`, or fit the model that "
             "`az.to_pyhf(model)` returns. For pyhf's likelihood as it stands, use "
             f"{option('negative_yields', 'allow')}."

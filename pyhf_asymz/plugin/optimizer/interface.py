@@ -41,7 +41,7 @@ class Optimizer:
 
     Args:
         search: How hard each fit looks for the lowest minimum; "off" is one fit from the inits.
-        negative_yields: "floor" stops yields at 0, as ROOT does, and "allow" is pyhf's
+        negative_yields: "floor" stops yields at 0, and "allow" is pyhf's
             likelihood. "auto" is "floor", with a warning for each model in which that matters.
         maxiter: For pyhf's own optimizer, where that takes over. Our solver needs no setting.
         tolerance: Likewise.

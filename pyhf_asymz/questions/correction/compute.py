@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
@@ -30,13 +31,14 @@ _NEGLIGIBLE, _NEGLIGIBLE_OBSERVED = 0.1, 1e-3
 _FEWEST_EVENTS = 1.0
 
 # Standard errors in σ: at which the lines stop, and beyond which there is no value.
-_WANTED_ERROR, _LARGEST_ERROR = 0.045, 0.07
+_WANTED_ERROR, _LARGEST_ERROR = 0.045, 0.075
 # What missed minima and interpolation add to the lines' error, and the error of an expansion
 # whose terms are below 1.
-_LINES_BIAS, _EXPANSION_ERROR = 0.03, 0.12
+_LINES_BIAS, _EXPANSION_ERROR = 0.045, 0.12
 # The rounds of lines: at most so many, and so many array elements in one fit of each.
 _MOST_ROUNDS, _BUDGET = 4, 150_000
-_FITS_PER_LINE = 10
+# The lines take about as long as so many plain fits.
+_FITS = 3000
 # Beyond this, a p-value underflows.
 _HIGHEST = 30.0
 
@@ -105,6 +107,21 @@ def corrected(contrast: Contrast, search: str) -> float | None:
     return None if z0 is None else z0 - lattice_term(contrast)
 
 
+def seconds_to_correct(fit: NullFit) -> float:
+    """About what the correction takes on NumPy, found without doing it."""
+    contrast = Contrast.of_expected(fit)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        if fit.z0 < _NEGLIGIBLE or not _rounds(contrast) or is_trusted(Expansion(contrast)):
+            return 0.0
+    return seconds_for(contrast.likelihood, _FITS)
+
+
+def _rounds(contrast: Contrast) -> int:
+    """How many rounds of lines the model can have."""
+    affordable = _BUDGET // contrast.likelihood.layout.footprint
+    return min(affordable, _MOST_ROUNDS) * (contrast.r < _HIGHEST)
+
+
 def _for_continuous_data(contrast: Contrast, search: str) -> float | None:
     try:
         expansion = Expansion(contrast)
@@ -118,24 +135,24 @@ def _for_continuous_data(contrast: Contrast, search: str) -> float | None:
 
 def _from_lines(contrast: Contrast, search: str, guess: float) -> float | None:
     """`guess` is the expansion's value, which counts as a second measurement if the two agree."""
-    rounds = min(_BUDGET // contrast.likelihood.layout.footprint, _MOST_ROUNDS)
-    if not rounds or contrast.r > _HIGHEST:
+    if not (rounds := _rounds(contrast)):
         return None
     # Imported late, with SciPy.
-    from pyhf_asymz.questions.correction.lines import LINES, Lines
+    from pyhf_asymz.questions.correction.lines import Lines
 
-    acceleration.announce(seconds_for(contrast.likelihood, _FITS_PER_LINE * LINES))
+    acceleration.announce(seconds_for(contrast.likelihood, _FITS))
     lines = Lines(contrast, search)
     with stage("Correcting Z0"):
         for done in range(1, rounds + 1):
             lines.add_round()
             z0, error = lines.estimate()
-            is_hopeless = math.isnan(guess) and error * math.sqrt(done / rounds) > _LARGEST_ERROR
+            # An error that comes from a single line falls as 1/N, and no other falls faster.
+            is_hopeless = math.isnan(guess) and error * done / rounds > _LARGEST_ERROR
             if error < _WANTED_ERROR or is_hopeless:
                 break
 
     error = math.hypot(error, _LINES_BIAS)
     both = math.hypot(error, _EXPANSION_ERROR)
-    if abs(z0 - guess) < 2 * both:
+    if abs(z0 - guess) < 2.5 * both:
         z0, error = z0 + (guess - z0) * (error / both) ** 2, error * _EXPANSION_ERROR / both
     return z0 if error < _LARGEST_ERROR else None

@@ -22,9 +22,8 @@ from pyhf_asymz.questions.correction.contrast import Contrast
 from pyhf_asymz.questions.correction.family import Family
 from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
 
-LINES = 128
-"""In one round."""
-
+# In one round.
+_LINES = 128
 _FITS_PER_LINE = 4
 # As positions: a crossing this close to a fit is known, and one above the second hardly counts.
 _CLOSE, _FAR_ABOVE = 0.4, 1.5
@@ -61,13 +60,15 @@ class Lines:
 
     def add_round(self) -> None:
         """Sample more lines, and follow each to its crossing."""
-        fluctuations, first = self._family.fluctuations(LINES, self._rng), len(self._r)
-        blank = np.full((LINES, _FITS_PER_LINE), np.nan)
+        fluctuations, first = self._family.fluctuations(_LINES, self._rng), len(self._r)
+        blank = np.full((_LINES, _FITS_PER_LINE), np.nan)
         self._positions, self._r = np.vstack([self._positions, blank]), np.vstack([self._r, blank])
-        lines, wanted = np.arange(LINES), np.full(LINES, self._middle)
+        lines, wanted = np.arange(_LINES), np.full(_LINES, self._middle)
         for step in range(_FITS_PER_LINE):
             data = self._family.toys(wanted[lines], *(each[lines] for each in fluctuations))
-            fits, positions = ToyFits(self._fitter, data), self._family.positions(data)
+            # Where a fit fails, the line makes do with its others.
+            fits = ToyFits(self._fitter, data, retry=False)
+            positions = self._family.positions(data)
             if step == first == 0:
                 fits.find_starts()
                 fits.search(np.argsort(-fits.q0, kind="stable"), 0, _SEARCHED)
@@ -78,11 +79,14 @@ class Lines:
             self._positions[first + lines, step] = positions
 
             crossings = self._crossings(self._threshold())[first:]
-            distance = np.nanmin(np.abs(self._positions[first:] - crossings[:, None]), 1)
+            offsets = self._positions[first:] - crossings[:, None]
+            # A flat line can stay above the threshold far into the null, so it must be seen below.
+            is_open = np.nanmin(offsets, 1) > 0
             highest = self._middle + _FAR_ABOVE
-            wanted = np.minimum(crossings, highest)
+            wanted = np.minimum(crossings - _CLOSE * is_open, highest)
+            is_vague = np.nanmin(np.abs(offsets), 1) > _CLOSE
             # After a line's first fit, its crossing is only a guess.
-            lines = indices((distance > _CLOSE) & (crossings < highest + (step == 0)))
+            lines = indices(is_open | is_vague & (crossings < highest + (step == 0)))
             if not lines.size:
                 break
 
@@ -125,7 +129,9 @@ class Lines:
         lower = np.maximum(upper - 1, 0)
         (x0, r0), (x1, r1) = ((x[lines, at], r[lines, at]) for at in (lower, upper))
 
-        slope = np.where(x1 > x0 + 1e-6, (r1 - r0) / (x1 - x0), _USUAL_SLOPE)
+        slope, is_known = (r1 - r0) / (x1 - x0), x1 > x0 + 1e-6
+        usual = np.median(slope[is_known]) if is_known.any() else _USUAL_SLOPE
+        slope = np.where(is_known, slope, usual)
         is_between = (r0 < threshold) & (threshold <= r1)
         slope = np.where(is_between, slope, np.clip(slope, *_SLOPES))
         from_lower, from_upper = x0 + (threshold - r0) / slope, x1 + (threshold - r1) / slope

@@ -8,16 +8,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.dispatch import minimise
 from pyhf_asymz.errors import Notice, listing
 from pyhf_asymz.likelihood.deviance import deviance
 from pyhf_asymz.questions.limit.asymptotics import MEDIAN
 from pyhf_asymz.questions.limit.hypotheses import Curve, Hypotheses
 from pyhf_asymz.questions.limit.profile import Profile
-from pyhf_asymz.questions.significance.diagnostics import (
-    factors_at_zero,
-    negative_notices,
-    on_bounds,
-)
+from pyhf_asymz.questions.significance.bounds import Lifting
+from pyhf_asymz.questions.significance.diagnostics import factors_at_zero, negative_notices
+from pyhf_asymz.questions.significance.fitting import Task, strength_between
 from pyhf_asymz.questions.significance.likelihoods import MATTERS
 from pyhf_asymz.questions.significance.null_fit import Asimov, NullFit
 from pyhf_asymz.settings import Settings
@@ -46,14 +45,16 @@ def limit_notices(
     if settings.asimov == "prefit":
         notices += factors_at_zero(NullFit(model, Asimov.of(model, fits.truth), []))
     points = [(fits.null.values, fits.null.name)] if fits.null else []
+    if fits.null:
+        notices += _on_bounds(fits.null.task, fits.null.values, 0.0)
     for curve, mu in quoted.items():
         profile = curve.profiles[0]
         values = model.at_strength(mu, fits.truth)
         profile.task.likelihood.scatter(profile.minima[mu].x, values)
         points.append((values, profile.name(mu)))
-        notices += _several_minima(profile, mu)
+        notices += _several_minima(profile, mu) + _on_bounds(profile.task, values, mu)
     for values, name in points:
-        notices += on_bounds(model, values, name) + negative_notices(model, values, name, settings)
+        notices += negative_notices(model, values, name, settings)
     if (median := limits[MEDIAN]) is not None:
         notices += _low_count(fits, median)
     first = {notice.code: notice for notice in reversed(notices)}
@@ -74,6 +75,20 @@ def _no_limit(fits: Hypotheses, limits: Sequence[float | None]) -> list[Notice]:
     return [Notice("no-limit", message)]
 
 
+def _on_bounds(task: Task, values: Array, mu: float) -> list[Notice]:
+    if not (lift := Lifting(task.model, [values])):
+        return []
+    model, x = lift(task.model), task.likelihood.gather(values[None])
+    lifted = minimise(model.whole, task.data, x, strength_between(model, mu, mu))
+    fall = float(task.likelihood.value(x, task.data)[0] - lifted.value[0])
+    # At a limit √q is about 2, so q moves four times as far.
+    if not fall > 4 * MATTERS:
+        return []
+    return [
+        lift.notice(f"Without those bounds, the fit at μ = {mu:.3g} gains {fall:.2f} in -2 ln L.")
+    ]
+
+
 def _several_minima(profile: Profile, mu: float) -> list[Notice]:
     if mu not in profile.searches or not (single := profile.searches[mu].first).converged[0]:
         return []
@@ -81,8 +96,9 @@ def _several_minima(profile: Profile, mu: float) -> list[Notice]:
     if higher - z < MATTERS:
         return []
     message = (
-        f"The limit rests on a second minimum. In {profile.name(mu)}, a single fit gives "
-        f"√q = {higher:.3f}, but a lower minimum gives {z:.3f}, with "
+        f"The limit rests on a second minimum. In {profile.name(mu)}, our own first fit gave "
+        f"√q = {higher:.3f}, and another fitter may stop at any such minimum. The lowest gives "
+        f"{z:.3f}, with "
         f"{_moved(profile, single.x[0], profile.minima[mu].x)}. Check that those systematics are "
         "meant to be so large."
     )

@@ -101,7 +101,7 @@ def project(
             points: list[ProjectionPoint] = []
             corrections: dict[str, Correction] = {}
             for scale in wanted:
-                points.append(_point(base, curve, scale, corrections))
+                points.append(_point(base, curve, scale, mc_stat, corrections))
                 advance(1)
         scale_for: dict[str, float | None] = {str(goal): None for goal in GOALS}
         cap = None
@@ -109,11 +109,11 @@ def project(
             with base.optional(f"The luminosity for {goal}σ"):
                 if (cap := _cap_below(goal, curve, scaled)) is not None:
                     message = f"Here Z0 levels off at {cap:.3f}, so no luminosity gives {goal}σ."
-                    base.notices.append(Notice("capped", message))
+                    base.further_notices.append(Notice("capped", message))
                     break
                 scale_for[str(goal)] = needed = curve.reaching(goal)
                 if needed is not None:
-                    _point(base, curve, needed, {})
+                    _point(base, curve, needed, mc_stat, {})
         return Projection(
             z0=base.fit.z0,
             scenario=scenario,
@@ -135,11 +135,12 @@ def _scaled(model: Model, scenario: dict[str, str], scale: float) -> Model:
 
 
 def _point(
-    base: Baseline, curve: Curve, scale: float, corrections: dict[str, Correction]
+    base: Baseline, curve: Curve, scale: float, mc_stat: str, corrections: dict[str, Correction]
 ) -> ProjectionPoint:
     with base.optional(f"Z0 at the factor {scale:g}"):
         expectation, where = curve.at(scale), f"At the factor {scale:.3g}"
-        base.add_notices(expectation, where)
+        # A relative error that stays has a variance that grows as the square.
+        base.add_notices(expectation, where, scale if mc_stat == "sqrt" else scale**2)
         corrections[where] = correction = base.correction_of(expectation.fit)
         return ProjectionPoint(scale, expectation.fit.z0, later(lambda: correction.z0))
     return ProjectionPoint(scale, None)

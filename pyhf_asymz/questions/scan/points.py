@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,10 +11,12 @@ from pyhf_asymz.errors import AsymzError, InputError, MissingPoi, Notice, Unmatc
 from pyhf_asymz.jobs.cores import allowed_cores
 from pyhf_asymz.jobs.identity import run_identity
 from pyhf_asymz.minimiser.threads import one_thread
+from pyhf_asymz.questions.correction.compute import seconds_to_correct
 from pyhf_asymz.questions.limit.compute import exclude
 from pyhf_asymz.questions.limit.result import Exclusion
 from pyhf_asymz.questions.scan.result import ScanPoint
 from pyhf_asymz.questions.significance.compute import significance
+from pyhf_asymz.questions.significance.likelihoods import expected
 from pyhf_asymz.settings import Settings, is_path
 from pyhf_asymz.translator.build import Translated, build_model
 from pyhf_asymz.translator.model import Model
@@ -67,6 +69,15 @@ class Evaluate:
         except (AsymzError, MemoryError) as error:
             return ScanPoint(point.name, point.values, error=str(error) or "out of memory.")
         return ScanPoint(point.name, point.values, **found, limit=limit)
+
+    def seconds_to_correct(self, point: SignalPoint | Candidate) -> float:
+        """About what its corrected Z0 takes on NumPy."""
+        try:
+            with acceleration.pinned(False):
+                fit = expected(self._model(point), replace(self.settings, search="off")).fit
+                return seconds_to_correct(fit)
+        except (AsymzError, MemoryError):
+            return 0.0
 
     def _limit(self, model: Model) -> tuple[Exclusion | None, list[Notice]]:
         """A limit that fails leaves the point its Z0."""
@@ -130,8 +141,8 @@ def grid_work(source: Any, signals: Any, settings: Settings, cl: float | None) -
     extra = tuple(load(patch, f"patch {index}") for index, patch in enumerate(settings.patches))
     readable = [(p.name, p.values, _operations(p.patch)) for p in points]
     patches = digest([readable, [patch for patch, _ in extra]])
-    compiled = _is_long([background] * len(points), cl)
-    evaluate = Evaluate(_after_patching(settings), background, extra, compiled, cl)
+    evaluate = Evaluate(_after_patching(settings), background, extra, cl=cl)
+    evaluate = _on_best_kernels(evaluate, points, [background] * len(points))
     return Work(labels, points, evaluate, run_identity(background, settings) | {"patches": patches})
 
 
@@ -154,16 +165,21 @@ def candidate_work(sources: Mapping[Any, Any], settings: Settings, cl: float | N
     contents = [(name, identities.get(name, {}).get("workspace")) for name in names]
     identity = next(iter(identities.values())) | {"workspace": digest(contents)}
     readable = [point.workspace for point in points if isinstance(point.workspace, RawWorkspace)]
-    evaluate = Evaluate(_after_patching(settings), compiled=_is_long(readable, cl), cl=cl)
+    evaluate = _on_best_kernels(Evaluate(_after_patching(settings), cl=cl), points, readable)
     return Work((), points, evaluate, identity)
 
 
-def _is_long(workspaces: list[RawWorkspace], cl: float | None) -> bool:
-    """Whether these are worth the compiled kernels."""
+def _on_best_kernels(
+    evaluate: Evaluate, points: Sequence[SignalPoint | Candidate], workspaces: list[RawWorkspace]
+) -> Evaluate:
+    """Compiled if the whole scan is worth it. One point shows what the corrections will cost."""
     channels = (channel for each in workspaces for channel in each.document["channels"])
     modifiers = sum(len(sample["modifiers"]) for each in channels for sample in each["samples"])
     seconds = _SECONDS_PER_POINT * len(workspaces) + _SECONDS_PER_MODIFIER * modifiers
-    return acceleration.is_wanted(seconds * (_COST_OF_LIMITS if cl else 1), allowed_cores())
+    seconds *= _COST_OF_LIMITS if evaluate.cl else 1
+    if points:
+        seconds += len(points) * evaluate.seconds_to_correct(points[len(points) // 2])
+    return replace(evaluate, compiled=acceleration.is_wanted(seconds, allowed_cores()))
 
 
 def _opened(source: Any, settings: Settings) -> RawWorkspace:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,12 +15,13 @@ from pyhf_asymz.errors import AsymzError, InputError, Notice, inside
 from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.questions.correction.compute import Correction
 from pyhf_asymz.questions.significance import likelihoods, unfloored
+from pyhf_asymz.questions.significance.bounds import bound_notices
 from pyhf_asymz.questions.significance.diagnostics import (
     expected_notices,
     observed_notices,
     single_fit_z0,
 )
-from pyhf_asymz.questions.significance.likelihoods import Expectation, with_likelihood
+from pyhf_asymz.questions.significance.likelihoods import Expectation
 from pyhf_asymz.questions.significance.normal import significance_fields
 from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.significance.observations import Discovery, fit_discovery
@@ -36,14 +37,12 @@ from pyhf_asymz.translator.model import Model
 
 @dataclass(frozen=True)
 class Baseline:
-    """Add to `notices` as you go."""
+    """The fits. All that is only said about them is worked out when a result's field is read."""
 
     settings: Settings
     expected: Expectation
     observed: Discovery | None
-    notices: list[Notice]
-    unfloored: Unfloored
-    observed_unfloored: Unfloored | None
+    further_notices: list[Notice] = field(default_factory=list)
 
     @property
     def fit(self) -> NullFit:
@@ -78,13 +77,29 @@ class Baseline:
         try:
             yield
         except AsymzError as error:
-            self.notices.append(Notice("failed-refit", f"{what} is left out. Reason: {error}"))
+            message = f"{what} is left out. Reason: {error}"
+            self.further_notices.append(Notice("failed-refit", message))
 
-    def add_notices(self, expectation: Expectation, where: str) -> None:
-        """Add the warnings of a further fit."""
+    @cached_property
+    def _own_notices(self) -> list[Notice]:
+        settings = self.settings
+        found = model_notices(self.model, settings)
+        found += expected_notices(self.expected, self._unfloored, settings)
+        if self.observed:
+            found += observed_notices(self.observed, self._observed_unfloored, settings)
+        return found + bound_notices(self.expected, self.observed)
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        return tuple(dict.fromkeys(self._own_notices + self.further_notices))
+
+    def add_notices(self, expectation: Expectation, where: str, mc_scale: float = 1.0) -> None:
+        """Add the warnings of a further fit, whose MC variances are `mc_scale` times these."""
         floors = unfloored.of_expected(expectation, self.settings)
-        found = expected_notices(expectation, floors, self.settings)
-        self.notices.extend(_passed_on(found, where, self.notices))
+        found = expected_notices(expectation, floors, self.settings, mc_scale)
+        if all(notice.code != "bound-active" for notice in self.notices):
+            found += bound_notices(expectation)
+        self.further_notices.extend(_passed_on(found, where, self.notices))
 
     def require_reachable_truth(self) -> None:
         """For work that really makes the free fit, which must then be able to find the truth."""
@@ -98,15 +113,17 @@ class Baseline:
 
     def common(self) -> dict[str, Any]:
         """The fields that every result has."""
-        return self.unfloored.fields() | {
+        return {
+            "likelihood": later(lambda: self._unfloored.likelihood),
+            "z0_unfloored": later(lambda: self._unfloored.z0),
             "z0_single_fit": single_fit_z0(self.fit),
             "settings": settings_used(self.model, self.settings),
-            "warnings": tuple(dict.fromkeys(self.notices)),
+            "warnings": later(lambda: self.notices),
             "observed": self._observed(),
         }
 
     def with_correction(self, others: Mapping[str, Correction] | None = None) -> dict[str, Any]:
-        """The same and `z0_corrected`, which costs nothing until it or the warnings are read.
+        """The same with `z0_corrected` and its warnings.
 
         `others` are the corrections of further fits, by the words that say where those are.
         """
@@ -118,12 +135,21 @@ class Baseline:
                 found += _passed_on(other.notices, where, found)
             if self._observed_correction:
                 found += self._observed_correction.notices
-            return *fields["warnings"], *found
+            return *self.notices, *found
 
         return fields | {"z0_corrected": later(lambda: own.z0), "warnings": later(warnings)}
 
     def correction_of(self, fit: NullFit) -> Correction:
         return self._correction if fit is self.fit else Correction(fit, self.settings.search)
+
+    @cached_property
+    def _unfloored(self) -> Unfloored:
+        return unfloored.of_expected(self.expected, self.settings)
+
+    @cached_property
+    def _observed_unfloored(self) -> Unfloored:
+        assert self.observed is not None
+        return unfloored.of_observed(self.observed, self.settings)
 
     @cached_property
     def _correction(self) -> Correction:
@@ -134,12 +160,13 @@ class Baseline:
         return Correction(self.observed, self.settings.search) if self.observed else None
 
     def _observed(self) -> Observed | None:
-        fits, floors, correction = self.observed, self.observed_unfloored, self._observed_correction
-        if not (fits and floors and correction):
+        fits, correction = self.observed, self._observed_correction
+        if not (fits and correction):
             return None
         return Observed(
             **significance_fields(fits.z0**2),
-            **floors.fields(),
+            likelihood=later(lambda: self._observed_unfloored.likelihood),
+            z0_unfloored=later(lambda: self._observed_unfloored.z0),
             mu_hat=fits.mu_hat,
             z_signed=fits.z_signed,
             z0_corrected=later(lambda: correction.z0),
@@ -151,7 +178,7 @@ class Baseline:
         return dict(zip(self.model.parameters.names, values.tolist(), strict=True))
 
 
-def _passed_on(notices: list[Notice], where: str, known: list[Notice]) -> list[Notice]:
+def _passed_on(notices: list[Notice], where: str, known: Iterable[Notice]) -> list[Notice]:
     """The warnings of a further fit, unless one with the same code is there already."""
     codes = {notice.code for notice in known}
     return [Notice(n.code, f"{where}: {n.message}") for n in notices if n.code not in codes]
@@ -172,12 +199,7 @@ def baseline(source: Any, settings: Settings, refits: int = 0) -> Iterator[Basel
                 for fit, found in expected.fit.searches
             )
             acceleration.announce(refits * seconds)
-        floors = unfloored.of_expected(expected, settings)
-        notices = model_notices(model, settings) + expected_notices(expected, floors, settings)
-        observed = observed_floors = None
+        observed = None
         if settings.observed:
-            model = with_likelihood(model, settings)
-            observed = fit_discovery(model, settings.strength, settings.search)
-            observed_floors = unfloored.of_observed(observed, settings)
-            notices += observed_notices(observed, observed_floors, settings)
-        yield Baseline(settings, expected, observed, notices, floors, observed_floors)
+            observed = fit_discovery(expected.fit.model, settings.strength, settings.search)
+        yield Baseline(settings, expected, observed)

@@ -18,6 +18,8 @@ from pyhf_asymz.workspace.channels import Channels
 
 # A control region has less than these shares of the best bin's s/b and of the sensitivity.
 _PURITY, _SENSITIVITY = 0.2, 0.02
+# Nor does any of its bins have a higher s/b than this.
+_CONTAMINATION = 0.05
 # Beside channels with no signal at all, a little signal is more likely meant as signal.
 _PURITY_BESIDE_CLEAN = 0.01
 # A control region measures a free factor that scales this share of its background.
@@ -74,14 +76,23 @@ def inferred_control_regions(fit: Expectation) -> Array:
     q0 = np.add.reduceat(deviance(s + b, b, -s), starts)
     has_bins = np.logical_or.reduceat(fit.model.kept, starts)
     limit = _PURITY if purity[has_bins].all() else _PURITY_BESIDE_CLEAN
-    control = (purity <= limit * purity.max()) & (q0 <= _SENSITIVITY * q0.sum())
+    control = purity <= min(limit * purity.max(), _CONTAMINATION)
+    control &= q0 <= _SENSITIVITY * q0.sum()
+    # A search has signal regions for other signals too, and only their names tell those apart.
+    may_control = np.array([name[:2] != "SR" for name in fit.model.workspace.channels.names])
+    control &= may_control
 
     background = np.add.reduceat(fit.background, starts)
     for scaled in _yields_of_free_factors(fit):
         share = scaled / np.where(background > 0, background, np.inf)
-        best = np.argmax(scaled * share)
+        best = np.argmax(scaled * share * may_control)
         measured = (control & (share > _MEASURABLE_SHARE)).any()
-        if not measured and purity[best] < purity[scaled > 0].max(initial=0) / 2:
+        if (
+            may_control[best]
+            and scaled[best] > 0
+            and not measured
+            and purity[best] < purity[scaled > 0].max(initial=0) / 2
+        ):
             control[best] = True
     return control & ~((background <= 0) & (np.add.reduceat(s, starts) > 0))
 

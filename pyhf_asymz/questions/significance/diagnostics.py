@@ -19,14 +19,14 @@ from pyhf_asymz.questions.significance.null_fit import NullFit
 from pyhf_asymz.questions.significance.observations import Discovery, ObservedFit
 from pyhf_asymz.questions.significance.unfloored import Unfloored
 from pyhf_asymz.settings import Settings
-from pyhf_asymz.spelling import option
+from pyhf_asymz.spelling import command, option
 from pyhf_asymz.translator.model import Model
 
 
 def expected_notices(
-    expectation: Expectation, unfloored: Unfloored, settings: Settings
+    expectation: Expectation, unfloored: Unfloored, settings: Settings, mc_scale: float = 1.0
 ) -> list[Notice]:
-    """All the warnings for an expected significance."""
+    """All the warnings for an expected significance. `mc_scale` multiplies the MC variances."""
     (fit, true_point), what = expectation, "the μ = 0 fit"
     notices = floored_notices("Z0", fit.z0, unfloored)
     if true_point:
@@ -39,17 +39,17 @@ def expected_notices(
             f"{option('mu')}, {option('mask')} or {option('clip_bin')}."
         )
         return notices + [Notice("no-signal", message)] * (not fit.q0)
-    notices += _absorbed(fit) + _several_minima(fit) + on_bounds(fit.model, fit.values, what)
+    notices += _absorbed(fit) + _several_minima(fit)
     notices += negative_notices(fit.model, fit.values, what, settings)
     notices += clip_notices(fit.model, fit.values, fit.signal + fit.background, "Z0", fit.z0)
-    return notices + mc_statistics_notices(fit)
+    return notices + mc_statistics_notices(fit, mc_scale)
 
 
 def observed_notices(fits: Discovery, unfloored: Unfloored, settings: Settings) -> list[Notice]:
     """All the warnings for an observed significance."""
     what = "the observed Z0"
     notices = floored_notices(what, fits.z_signed, unfloored)
-    notices += _on_observations(fits.null, settings) + _on_observations(fits.free, settings, True)
+    notices += _on_observations(fits.null, settings) + _on_observations(fits.free, settings)
     counts = fits.model.workspace.observations
     signal = fits.model.signal_and_background(fits.free.values)[0]
     return notices + clip_notices(
@@ -57,12 +57,8 @@ def observed_notices(fits: Discovery, unfloored: Unfloored, settings: Settings) 
     )
 
 
-def _on_observations(fit: ObservedFit, settings: Settings, free: bool = False) -> list[Notice]:
-    model = fit.model
-    # A deficit leaves the POI at its lower bound, which is no fault.
-    at_limit = free and fit.values[model.poi] >= model.parameters.upper[model.poi]
-    notices = on_bounds(model, fit.values, fit.name, at_limit)
-    return notices + negative_notices(model, fit.values, fit.name, settings)
+def _on_observations(fit: ObservedFit, settings: Settings) -> list[Notice]:
+    return negative_notices(fit.model, fit.values, fit.name, settings)
 
 
 def negative_notices(model: Model, values: Array, what: str, settings: Settings) -> list[Notice]:
@@ -89,8 +85,8 @@ def factors_at_zero(fit: NullFit) -> list[Notice]:
         return []
     message = (
         "The pre-fit Asimov data lack a background whose factor starts at 0. That is so for "
-        f"{listing(names)}, and Z0 is probably too high. Set the 'inits' in the measurement, or "
-        f"take the factors from the data with {option('asimov', 'postfit')}."
+        f"{listing(names)}, so the sensitivity is probably overstated. Set the 'inits' in the "
+        f"measurement, or take the factors from the data with {option('asimov', 'postfit')}."
     )
     return [Notice("factor-init", message)]
 
@@ -109,22 +105,6 @@ def _absorbed(fit: NullFit) -> list[Notice]:
         f"Give them a control region, or hold them with {option('fix')}."
     )
     return [Notice("signal-absorbed", message)]
-
-
-def on_bounds(model: Model, values: Array, what: str, with_poi: bool = False) -> list[Notice]:
-    parameters = model.parameters
-    lower, upper = parameters.lower, parameters.upper
-    on_bound = (values <= lower + 1e-12) | (values >= upper - 1e-12)
-    on_bound &= ~parameters.fixed & (lower < upper) & (values != parameters.nominal)
-    on_bound[model.poi] = with_poi
-    if not on_bound.any():
-        return []
-    stuck = listing(f"{parameters.names[i]} = {values[i]:g}" for i in np.flatnonzero(on_bound))
-    message = (
-        f"The result depends on parameter bounds. In {what}, these end on one: {stuck}. "
-        f"Widen them in the measurement, or lift pyhf's defaults with {option('bounds', 'open')}."
-    )
-    return [Notice("bound-active", message)]
 
 
 def single_fit_z0(fit: NullFit) -> float | None:
@@ -172,9 +152,10 @@ def _several_minima(fit: NullFit) -> list[Notice]:
         for row in _largest((after - before) / np.sqrt(1 + np.abs(after) + np.abs(before)))
     )
     message = (
-        f"A single fit gives Z0 = {single:.4f}, but a lower minimum gives {fit.z0:.4f}. "
-        f"They differ most in the samples {samples}, and in "
-        f"the parameters {parameters}. Check that those systematics are meant to be so large."
+        f"The likelihood has several minima, and Z0 = {fit.z0:.4f} is that of the lowest. Another "
+        f"fitter may stop at any higher one; {command('check')} shows where pyhf's does. Our own "
+        f"first fit gave {single:.4f}, and differs most in the samples {samples}, and in the "
+        f"parameters {parameters}. Check that those systematics are meant to be so large."
     )
     return [Notice("several-minima", message)]
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.questions.significance.null_fit import NullFit, fit_null
-from pyhf_asymz.questions.significance.observations import ObservedFit, fit_true_point
+from pyhf_asymz.questions.significance.observations import ObservedFit, fit_again, fit_true_point
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.translator.model import Model
 
@@ -41,3 +41,10 @@ def expected(
     elif truth is None:
         truth = model.at_strength(settings.strength)
     return Expectation(fit_null(model, truth, settings.search, hints), true_point)
+
+
+def continued(expectation: Expectation, change: Callable[[Model], Model]) -> NullFit:
+    """The same fits on a model with other floors or bounds, each once and from where it ended."""
+    fit, true_point = expectation
+    truth = fit_again(true_point, change(true_point.model)).values if true_point else fit.truth
+    return fit_null(change(fit.model), truth, "off", [fit.values], from_truth=False)

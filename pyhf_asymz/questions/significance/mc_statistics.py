@@ -32,12 +32,12 @@ def mc_variance(model: Model, values: Array) -> Array:
     return variance
 
 
-def mc_statistics_notices(fit: NullFit) -> list[Notice]:
+def mc_statistics_notices(fit: NullFit, mc_scale: float) -> list[Notice]:
     """Warn if bins with few effective MC events, b²/σ², give most of the sensitivity."""
     uses = fit.model.workspace.modifiers.uses
     if not (uses["staterror"].rows.size or uses["shapesys"].rows.size):
         return []
-    variance = mc_variance(fit.model, fit.truth)
+    variance = mc_scale * mc_variance(fit.model, fit.truth)
     if not (sparse := fit.background**2 < FEW_EVENTS * variance).any():
         return []
 

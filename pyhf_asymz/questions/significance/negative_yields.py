@@ -44,8 +44,8 @@ def negative_yield_notices(model: Model, values: Array, what: str) -> list[Notic
         return []
     message = (
         f"The result rests on negative yields. In {what}: {listing(places, _MOST_PLACES)}. "
-        "pyhf's likelihood allows that, but it is not physical, and ROOT's stops at 0. "
-        f"For that, use {option('negative_yields', 'floor')}."
+        "pyhf's likelihood allows that, but it is not physical. "
+        f"To stop them at 0, use {option('negative_yields', 'floor')}."
     )
     return [Notice("negative-yield", message)]
 
@@ -65,7 +65,7 @@ def negative_factor_notices(model: Model, values: Array, what: str) -> list[Noti
     factors = listing(f"{parameters.names[i]} = {values[i]:.3g}" for i in np.flatnonzero(turned))
     message = (
         f"The result rests on a negative normalisation. In {what}: {factors}. The workspace's "
-        "bounds allow that, and ROOT would too, but the yields are then negative. Unless that is "
+        "bounds allow that, but the yields are then negative. Unless that is "
         "meant, raise the lower bound to 0 in the measurement."
     )
     return [Notice("negative-factor", message)]

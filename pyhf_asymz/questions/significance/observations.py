@@ -34,6 +34,13 @@ class ObservedFit(NamedTuple):
     def model(self) -> Model:
         return self.task.model
 
+    @property
+    def held_at(self) -> float | None:
+        """The POI's value, unless it was free."""
+        assert self.task.bounds is not None
+        lowest, highest = (side[self.task.likelihood.poi] for side in self.task.bounds)
+        return lowest if lowest == highest else None
+
 
 class Discovery(NamedTuple):
     """The two fits of the observed q0."""
@@ -91,9 +98,8 @@ def fit_discovery(model: Model, mu: float, search: str) -> Discovery:
 
 
 def fit_again(fit: ObservedFit, model: Model) -> ObservedFit:
-    """One plain fit from where this one ended, on a model that differs in its floors."""
-    task = fit.task._replace(model=model, likelihood=model.whole, search="off")
-    return _fit(task, [fit.values])
+    """One plain fit from where this one ended, on a model with other floors or bounds."""
+    return _fit(_task(fit.name, model, fit.held_at, "off"), [fit.values])
 
 
 def _task(name: str, model: Model, mu: float | None, search: str) -> Task:

@@ -15,7 +15,7 @@ _MINIMUM = {
     "single-fit": "from a single fit; a lower one may exist",
 }
 # A fit leaves this much of a Z0 that is 0.
-_ROUNDING = 1e-9
+_ROUNDING = 1e-6
 _FLOORED = Shown("floored", "floored: yields stop at 0")
 
 

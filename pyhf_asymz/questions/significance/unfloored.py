@@ -7,15 +7,15 @@ one is continued without the floors, by one plain fit, to show what pyhf's would
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.dispatch import touches_floors
 from pyhf_asymz.errors import AsymzError
-from pyhf_asymz.questions.significance.likelihoods import MATTERS, Expectation
-from pyhf_asymz.questions.significance.null_fit import NullFit, fit_null, is_rewarded
+from pyhf_asymz.questions.significance.likelihoods import MATTERS, Expectation, continued
+from pyhf_asymz.questions.significance.null_fit import NullFit, is_rewarded
 from pyhf_asymz.questions.significance.observations import Discovery, ObservedFit, fit_again
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.translator.model import Model
@@ -36,44 +36,40 @@ class Unfloored(NamedTuple):
     z: float | None = None
     points: Points | None = None
 
-    def fields(self) -> dict[str, Any]:
-        """What a result says about it."""
-        z0 = None if self.z is None else max(self.z, 0.0)
-        return {"likelihood": self.likelihood, "z0_unfloored": z0}
+    @property
+    def z0(self) -> float | None:
+        return None if self.z is None else max(self.z, 0.0)
 
 
 def of_expected(expectation: Expectation, settings: Settings) -> Unfloored:
     fit, true_point = expectation
 
-    def continued() -> tuple[float, Points] | None:
-        truth = fit.truth
-        if true_point and _touches(true_point):
-            truth = _without_floors(true_point).values
-        elif not _rests_on_floors(fit):
+    def refit() -> tuple[float, Points] | None:
+        if not (_rests_on_floors(fit) or (true_point and _touches(true_point))):
             return None
-        plain = fit_null(fit.model.unfloored, truth, "off", [fit.values], from_truth=False)
+        plain = continued(expectation, lambda model: model.unfloored)
         return plain.z0, [(plain.model, plain.values)]
 
-    return _compared(fit.z0, continued, settings)
+    return _compared(fit.z0, refit, settings)
 
 
 def of_observed(fits: Discovery, settings: Settings) -> Unfloored:
-    def continued() -> tuple[float, Points] | None:
+    def refit() -> tuple[float, Points] | None:
         if not any(map(_touches, fits)):
             return None
-        plain = Discovery(*map(_without_floors, fits))
+        plain = Discovery(*(fit_again(fit, fit.model.unfloored) for fit in fits))
         return plain.z_signed, [(fit.model, fit.values) for fit in plain]
 
-    return _compared(fits.z_signed, continued, settings)
+    return _compared(fits.z_signed, refit, settings)
 
 
 def _compared(
-    z: float, continued: Callable[[], tuple[float, Points] | None], settings: Settings
+    z: float, refit: Callable[[], tuple[float, Points] | None], settings: Settings
 ) -> Unfloored:
     if settings.negative_yields != "auto":
         return Unfloored("floored" if settings.negative_yields == "floor" else "pyhf")
     try:
-        plain, points = continued() or (z, [])
+        plain, points = refit() or (z, [])
     except AsymzError:
         return Unfloored("floored", matters=True)
     if abs(plain - z) > MATTERS:
@@ -96,7 +92,3 @@ def _rests_on_floors(fit: NullFit) -> bool:
 
 def _touches(fit: ObservedFit) -> bool:
     return touches_floors(fit.model.whole, fit.minima.x[:1])
-
-
-def _without_floors(fit: ObservedFit) -> ObservedFit:
-    return fit_again(fit, fit.model.unfloored)

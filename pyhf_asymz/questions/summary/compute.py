@@ -92,14 +92,14 @@ def summary(
         with stage("Systematics"):
             found, failures = z0_with_fixed(base, [np.flatnonzero(constrained), *choices.values()])
         stat_only, *fixed = (None if np.isnan(z0) else z0 for z0 in found.tolist())
-        base.notices.extend(_failure_notices(failures, list(choices)))
+        base.further_notices.extend(_failure_notices(failures, list(choices)))
         # Fixing also raises a free fit that lies below the true point, and that can lower Z0.
         if fit.free is None and (lowest := np.nanmin([fit.z0, *found])) < fit.z0 - MATTERS:
             message = (
                 f"A refit reached Z0 = {lowest:.4f}, so {fit.z0:.4f} is not the "
                 f"lowest minimum. Use {option('search', 'thorough')}."
             )
-            base.notices.append(Notice("lower-minimum", message))
+            base.further_notices.append(Notice("lower-minimum", message))
         impacts = [
             _impact(fit, name, members, z0)
             for (name, members), z0 in zip(choices.items(), fixed, strict=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,9 @@ from pyhf_asymz.questions.significance.result import (
 from pyhf_asymz.report.result import Drawable
 from pyhf_asymz.report.table import Cell, Table, facts, shown
 
-_ON_SCREEN, _IN_PLOT = 10, 15
+_IN_PLOT = 15
+# A smaller gain rounds to 0.00.
+_MATTERS = 0.005
 _RANKING_NOTE = (
     "Each row is a refit with that entry fixed. The gains do not add, in quadrature or otherwise. "
     "The pull is that of the μ = 0 fit in σ, and for several parameters the largest."
@@ -65,6 +68,15 @@ class Summary(Drawable, FromBaseline):
     systematics: tuple[SystematicImpact, ...]
 
     def _tables(self) -> list[Table]:
+        """People get the systematics that matter, and a count of the rest."""
+        listed = [item for item in self.systematics if item.gain is None or item.gain >= _MATTERS]
+        return self._tables_with(listed or self.systematics[:1])
+
+    def _tables_as(self, format: str) -> list[Table]:
+        tables = super()._tables_as(format)
+        return [tables[0], *self._tables_with(self.systematics)[1:]] if format == "csv" else tables
+
+    def _tables_with(self, systematics: Sequence[SystematicImpact]) -> list[Table]:
         bands = self.bands
         rows: list[tuple[str, Cell]] = [
             ("Z0", shown(self.z0)),
@@ -83,8 +95,10 @@ class Summary(Drawable, FromBaseline):
         ]
         ranking = [
             (item.name, shown(item.z0_fixed), shown(item.gain, "+.3f"), shown(item.pull, "+.2f"))
-            for item in self.systematics
+            for item in systematics
         ]
+        rest = len(self.systematics) - len(systematics)
+        others = f"{rest} more gain under {_MATTERS} each; JSON and CSV have all. " * bool(rest)
         tables = [
             facts(f"Expected discovery significance ({hypothesis(self)})", rows),
             Table(
@@ -97,8 +111,7 @@ class Summary(Drawable, FromBaseline):
                 "Systematics",
                 ("name", "Z0 if fixed", "gain", "pull"),
                 ranking,
-                _RANKING_NOTE,
-                on_screen=_ON_SCREEN,
+                others + _RANKING_NOTE,
             ),
         ]
         return [table for table in tables if table.rows]

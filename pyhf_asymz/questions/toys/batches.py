@@ -14,9 +14,7 @@ from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
 from pyhf_asymz.questions.toys.pseudo_data import Mixture
 from pyhf_asymz.questions.toys.tally import Tally
 
-# This share of the null toys gets a second look: the heaviest in the tail.
-_LOOKED_AT, _LOOKED_AT_IF_ROUGH = 0.01, 0.12
-# Anywhere, this share of the toys gets a spot check, up to so many in a batch.
+# This share of the toys gets a spot check, up to so many in a batch.
 _SPOT_CHECKS, _MOST_SPOT_CHECKS = 0.0015, 4
 
 
@@ -49,17 +47,14 @@ class Batches:
         (index, size), plan = batch, self.plan
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index,)))
 
-        def quota(share: float) -> int:
-            """Small batches take turns at what is less than one toy for each."""
-            return int((index + 1) * size * share) - int(index * size * share)
-
-        checks = min(quota(_SPOT_CHECKS), _MOST_SPOT_CHECKS)
+        # Small batches take turns at what is less than one toy for each.
+        due = int((index + 1) * size * _SPOT_CHECKS) - int(index * size * _SPOT_CHECKS)
+        checks = min(due, _MOST_SPOT_CHECKS)
 
         def null_toys(how: NullToys) -> tuple[ToyFits, Array]:
             data, log_weights = how.source.draw(size, rng)
             fits = ToyFits(how.fitter, data)
-            heaviest = quota(_LOOKED_AT_IF_ROUGH if how.fitter.is_rough else _LOOKED_AT)
-            tail = fits.check_tail(how.threshold, log_weights, heaviest)
+            tail = fits.checked_tail(how.threshold, log_weights)
             deciding = int(np.count_nonzero(log_weights[tail] >= how.deciding_weight))
             fits.search(tail, deciding, checks)
             return fits, log_weights

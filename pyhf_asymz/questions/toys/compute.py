@@ -23,6 +23,7 @@ from pyhf_asymz.questions.toys.pilot import plan_toys
 from pyhf_asymz.questions.toys.result import Toys
 from pyhf_asymz.questions.toys.totals import combine
 from pyhf_asymz.report.files import Path
+from pyhf_asymz.report.later import now
 from pyhf_asymz.report.result import plain
 from pyhf_asymz.settings import (
     Asimov,
@@ -122,7 +123,7 @@ def toys(
             baseline(model, settings) as base,
         ):
             base.require_reachable_truth()
-            about = base.common() | {"z0_asymptotic": base.fit.z0}
+            about = now(base.common()) | {"z0_asymptotic": base.fit.z0}
             about["likelihood"] = "floored" if base.model.is_floored else "pyhf"
             plan = plan_toys(base, null, sampling, total)
             compiled = acceleration.kernels() is not None

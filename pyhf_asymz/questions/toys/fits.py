@@ -7,6 +7,7 @@ for one toy joins the list and is tried on all the others, and earns more toys t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -37,6 +38,7 @@ _ABSURD = 100.0
 # In q0: a coarse fit is finished if it ends within this of the best so far.
 _MARGIN = 0.05
 _COARSE = FULL._replace(coarse=True, precision=3e-3, most_steps=20, radius=0.2, margin=_MARGIN)
+_FIRST_LOOK = 0.05
 _STAGES = (1 / 3, 2 / 3)
 _ONE_STAGE = FULL._replace(coarse=True, warm=True, precision=0.05, most_steps=3, margin=np.inf)
 
@@ -86,7 +88,7 @@ class ToyFitter:
 class ToyFits:
     """A batch of toys with its fits so far. `fitter` gains the starts that the batch teaches."""
 
-    def __init__(self, fitter: ToyFitter, data: Data) -> None:
+    def __init__(self, fitter: ToyFitter, data: Data, retry: bool = True) -> None:
         self.fitter = fitter
         self._data, self._copies = _distinct(fitter, data)
         count = len(self._data.counts)
@@ -100,7 +102,7 @@ class ToyFits:
         for start in fitter.free_starts:
             self._try(self._free, start, fitter.free_bounds, self._all)
 
-        self._retried = ~(self._null.converged & self._free.converged)
+        self._retried = retry & ~(self._null.converged & self._free.converged)
         for toy in np.flatnonzero(self._retried).tolist():
             if not (self._null.converged[toy] and self._free.converged[toy]):
                 self._search(toy, "auto" if fitter.searches else "off", both=True)
@@ -123,12 +125,17 @@ class ToyFits:
         toys = np.flatnonzero(q0 >= threshold)
         return toys[np.lexsort([-q0[toys], -log_weights[toys]])]
 
-    def check_tail(self, threshold: float, log_weights: Array, count: int) -> Array:
-        """Look again at the heaviest toys in the tail, and return those that stay in it.
+    def checked_tail(self, threshold: float, log_weights: Array) -> Array:
+        """The toys with at least this q0 after a second look, the heaviest first.
 
-        A fit that stops too high puts a common toy, with its large weight, into the tail.
+        A fit that stops too high puts a common toy into the tail, and such toys can be most of it.
+        Where no second minimum is known, only the heaviest are looked at, unless one leaves.
         """
-        self.second_look(self.heaviest_above(threshold, log_weights)[:count])
+        tail = self.heaviest_above(threshold, log_weights)
+        first = len(tail) if self.fitter.is_rough else math.ceil(_FIRST_LOOK * len(tail))
+        self.second_look(tail[:first])
+        if (self.q0[tail[:first]] < threshold).any():
+            self.second_look(tail[first:])
         return self.heaviest_above(threshold, log_weights)
 
     def points(self, toys: Array) -> tuple[Array, Array]:

@@ -103,7 +103,7 @@ class _Pilot:
             is_efficient = _is_efficient(log_weights[toys.q0 >= threshold], math.sqrt(threshold))
             if is_efficient and not (tails or fitter.is_rough):
                 break
-            toys.search(toys.check_tail(threshold, log_weights, self.size // 8), _HEAVIEST, 0)
+            toys.search(toys.checked_tail(threshold, log_weights), _HEAVIEST, 0)
             tail, fitter = toys.heaviest_above(threshold, log_weights), toys.fitter
             if not tail.size:
                 break

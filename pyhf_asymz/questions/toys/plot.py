@@ -26,8 +26,10 @@ def draw_q0_distributions(
     hypotheses = (null, 0, colours.first, r"$\mu = 0$"), (signal, z0, colours.second, "signal")
     for shares, mean, colour, name in hypotheses:
         tail = np.array([1, *(math.erfc((root - mean) / math.sqrt(2)) / 2 for root in roots[1:])])
-        axes.stairs(shares, edges, color=colour, fill=True, alpha=0.35, label=f"{name}, toys")
-        axes.plot(centres, -np.diff(tail), color=colour, label=f"{name}, asymptotic")
+        # The null's tail lies under the signal's peak, so only the null is filled.
+        style = {"fill": True, "alpha": 0.35} if shares is null else {"linewidth": 1.2}
+        axes.stairs(shares, edges, color=colour, label=f"{name}, toys", **style)
+        axes.plot(centres, -np.diff(tail), ":", color=colour, label=f"{name}, asymptotic")
         visible = np.array(shares)[centres < 1.6 * median + 4]
         lowest = min(lowest, visible[visible > 0].min(initial=1))
     bottom = max(min(lowest / 10, 1e-4), 1e-300)
