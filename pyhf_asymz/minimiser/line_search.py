@@ -82,7 +82,8 @@ def is_accepted(local: Local, trial: Trial) -> Array:
 def _is_poor(local: Local, trial: Trial, fraction: float) -> Array:
     # A parabola gives half of what its slope promises.
     good = local.value - trial.value >= fraction * np.abs(promised(trial)) / 2
-    return ~good & (np.abs(trial.step.gain) > local.tolerance)
+    # Rounding on a corner can make the gain negative, and no remedy helps such a step.
+    return ~good & (trial.step.gain > local.tolerance)
 
 
 def _trial(likelihood: Likelihood, local: Local, step: Step, curve: Array, length: Array) -> Trial:

@@ -18,10 +18,8 @@ from pyhf_asymz.minimiser.fit import Bounds
 _PULLS = np.array([0.0, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0, 3.5, -3.5, 5.0, -5.0])
 _FACTORS = np.array([1.0, 0.8, 1.25, 0.5, 2.0, 0.2, 5.0, 0.01, 10.0, 0.0, -1.0])
 _MOST_MOVES = 200
-# A fit is jammed if a rate is below this fraction of its count.
-_JAMMED = 1e-4
-# The least counts of the successive fits that free it, and the highest that leaves a negligible
-# error, all as fractions of the value.
+# The least counts of the successive fits that free a jammed one, and the highest that leaves a
+# negligible error, all as fractions of the value.
 _LEAST_COUNTS, _NEGLIGIBLE = 10.0 ** -np.arange(3, 12), 1e-7
 
 
@@ -65,7 +63,8 @@ def unjammed(
     below what a double resolves; they would gain about twice the least count.
     """
     counts, scale = data.counts, 1 + abs(likelihood.value(stuck[None], data)[0])
-    if not (likelihood.rates(stuck[None]) < _JAMMED * counts).any():
+    is_weak = (counts > 0) & (counts < _LEAST_COUNTS[0] * scale)
+    if not (is_weak & (likelihood.rates(stuck[None]) < counts)).any():
         return None
     x, found = start[None], None
     for fraction in _LEAST_COUNTS:

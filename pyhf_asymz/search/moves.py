@@ -36,10 +36,14 @@ def sample_moves(around: Neighbourhood, rows: Array, limit: float, most: int) ->
 
 
 def wide_moves(around: Neighbourhood, most: int) -> Array:
-    """Starts for rough terrain. Single pulls are so many that they get a quota of their own."""
-    singles = _best_of_each_line(around, [_single_pulls(around, _WIDE)], _WIDE, most // 2)
+    """Starts for rough terrain: the best of each kind, and the best of their pairs."""
+    singles = _best_of_each_line(around, [_single_pulls(around, _WIDE)], _WIDE, most // 2).x
     kinds = of_samples(around, np.inf) + across_floors(around, _WIDE)
-    return np.concatenate([singles.x, _best_of_each_line(around, kinds, _WIDE, most).x])
+    others = _best_of_each_line(around, kinds, _WIDE, most).x
+    pairs = _pairs(around, np.concatenate([singles[: most // 4], others[: most // 2]]))
+    return np.concatenate(
+        [singles, others, _best_of_each_line(around, [pairs], _WIDE, most // 2).x]
+    )
 
 
 def is_clearly_lowest(around: Neighbourhood) -> bool:
@@ -72,6 +76,15 @@ def _single_pulls(around: Neighbourhood, limit: float) -> Moves:
     x, parameter = copies(around.x, len(found)), found % len(alpha)
     x[np.arange(len(x)), parameter] = targets.take(found)
     return Moves(x, 2 * parameter + (step.take(found) > 0), curvature.take(found))
+
+
+def _pairs(around: Neighbourhood, x: Array) -> Moves:
+    """Every two of these moves at once, each a little short. They come with no estimate."""
+    steps, each = x - around.x, np.arange(len(x))
+    one, other = (each[:, None] < each).nonzero()
+    both = steps[one] + steps[other]
+    lines = np.tile(np.arange(len(both)), 2)
+    return Moves(around.x + np.concatenate([0.6 * both, 0.9 * both]), lines, np.zeros(len(lines)))
 
 
 def _best_of_each_line(around: Neighbourhood, kinds: list[Moves], limit: float, most: int) -> Moves:

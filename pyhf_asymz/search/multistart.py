@@ -34,7 +34,7 @@ class _Effort(NamedTuple):
     patience: int  # rounds without a new one among them, at most
 
 
-_USUAL = _Effort(restarts=16, scattered=24, in_box=96, frontier=3, patience=4)
+_USUAL = _Effort(restarts=16, scattered=24, in_box=256, frontier=3, patience=4)
 _THOROUGH = _Effort(restarts=64, scattered=256, in_box=1024, frontier=8, patience=6)
 GUIDED = "guided"
 """The search for a variant of a problem that has had the full one, whose minima are the hints."""

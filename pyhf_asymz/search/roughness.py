@@ -56,9 +56,22 @@ def _forces_mislead(known: Landscape, around: Neighbourhood) -> bool:
     return (
         known.is_steep
         or has_decisive_floors(around)
+        or _hides_what_is_wanted(around)
         or _starts_switched_off(known)
         or reaches_the_walls(known.likelihood, around.x, known.bounds)
     )
+
+
+def _hides_what_is_wanted(around: Neighbourhood) -> bool:
+    """Whether a bin that is short of events has a cell that a negative normsys has cut off.
+
+    No force acts on such a cell, so the forces say nothing about it.
+    """
+    at = around.at
+    if at.levels.min(initial=0) >= 0:
+        return False
+    hidden = (at.scale == 0) & (at.bare_scale < 0)
+    return bool((hidden.any(1) & (at.rates < around.data.counts[0])).any())
 
 
 def _starts_switched_off(known: Landscape) -> bool:

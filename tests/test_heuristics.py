@@ -1,0 +1,83 @@
+"""Each heuristic of the search has a small workspace whose answer is wrong without it.
+
+Those in data/heuristics.jsonl were drawn at random, and then cut down for as long as that held.
+`q0` is the thorough search's, and `without` is what the default one gave with the heuristic off.
+"""
+
+import json
+
+import numpy as np
+import pytest
+from builders import histosys, normsys, sample, signal, workspace
+from pytest import approx
+from references import DATA, pyhf_q0_at
+
+import pyhf_asymz as az
+from pyhf_asymz.dispatch import minimise, touches_floors
+from pyhf_asymz.likelihood.core import Data
+from pyhf_asymz.minimiser.fit import FULL
+from pyhf_asymz.questions.significance.fitting import strength_between
+from pyhf_asymz.search.multistart import lowest_minimum
+
+
+def read_lines(name):
+    return [json.loads(line) for line in (DATA / name).read_text().splitlines()]
+
+
+def null_problem(document):
+    """The floored likelihood at μ = 0, its Asimov data and its nominal point."""
+    model = az.translate(document)._model.floored
+    likelihood, truth = model.likelihood_of(model.parts[0]), model.at_strength(1)
+    start = likelihood.gather(truth)[None]
+    return likelihood, Data(model.rates(truth)[None], start), start
+
+
+@pytest.mark.parametrize("case", read_lines("heuristics.jsonl"), ids=lambda case: case["needs"])
+def test_the_search_needs(case):
+    result = az.significance(case["workspace"], **case["options"])
+    assert (result.observed or result).q0 == approx(case["q0"], rel=1e-8, abs=2e-6)
+    if not result.observed:
+        model = az.to_pyhf(case["workspace"], **case["options"])
+        assert pyhf_q0_at(model, result.null_fit) == approx(result.q0)
+
+
+def test_the_close_minima_of_a_steep_sample_are_told_apart():
+    steep = sample("steep", [1e-9, 0], *(normsys(f"n{i}", 24, 0.05) for i in range(25)))
+    one_sided = sample("main", [200, 0], normsys("side", 24, 22))
+    other = sample("other", [1, 10], normsys("link", 1.01, 0.99))
+    document = workspace(SR=[signal([15, 5]), one_sided, steep, other])
+    likelihood, data, start = null_problem(document)
+    one, other = lowest_minimum(likelihood, data, start, "auto").x[:2]
+    assert 0.1 < np.abs(one - other).max() < 0.2
+
+
+def test_floors_in_different_directions_do_not_add_up_against_the_proof():
+    """Each bin alone is provably convex, and a tiny systematic makes them one problem."""
+    each = np.eye(6)
+    shapes = [histosys(f"a{i}", 10 + 3 * one, 10 - 3 * one) for i, one in enumerate(each)]
+    link = histosys("link", np.full(6, 10.001), np.full(6, 9.999))
+    document = workspace(SR=[signal(np.full(6, 20)), sample("bkg", np.full(6, 10), link, *shapes)])
+    result = az.significance(document)
+    assert result.minimum == "proven"
+    assert result.q0 == approx(6 * az.formulas.gaussian_single(20, 10, 3) ** 2, rel=1e-5)
+
+
+def test_without_products_single_pulls_end_the_search(monkeypatch):
+    monkeypatch.delattr("pyhf_asymz.search.roughness.promising_moves")
+    document = workspace(SR=[signal([8, 3]), sample("bkg", [20, 30], normsys("a", 1.1, 0.85))])
+    assert az.significance(document).minimum == "lowest-found"
+
+
+@pytest.mark.parametrize("document", read_lines("corners.jsonl"), ids=["pinning", "rounding"])
+def test_a_fit_recognises_a_minimum_on_both_a_corner_and_bounds(document, kernels):
+    """A vast excess takes most systematics to a bound, and one sample to its floor."""
+    model = az.translate(document)._model.floored
+    whole, data, bounds = model.whole, model.observed_data(), strength_between(model, 0, 0)
+    noise = np.random.default_rng(0).normal(0, 2.5, (10, whole.layout.size))
+    starts = whole.gather(model.at_strength(0)) + noise * whole.constraints.alpha
+    fits = minimise(whole, data, starts, bounds, FULL._replace(most_steps=40))
+    minima = fits.at(fits.converged & (whole.rates(fits.x).min(1) > 1))
+    assert touches_floors(whole, minima.x)
+
+    again = minimise(whole, data, minima.x.round(9), bounds)
+    assert again.converged.all() and again.value == approx(minima.value)
