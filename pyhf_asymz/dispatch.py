@@ -15,6 +15,7 @@ import numpy as np
 from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.likelihood.core import Data, Likelihood, objective
+from pyhf_asymz.likelihood.floors import ON_FLOOR
 from pyhf_asymz.minimiser import linearisation
 from pyhf_asymz.minimiser.fit import FULL, Bounds, Ends, Fits, descend_in_chunks, fit_batch
 from pyhf_asymz.minimiser.state import Goal, Problem
@@ -22,8 +23,6 @@ from pyhf_asymz.minimiser.state import Goal, Problem
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# In events: a fit that rests on a corner is at least this close to it.
-_ON_FLOOR = 1e-7
 # Beyond this the time goes to linear algebra, at which BLAS is quicker than compiled loops.
 _MOST_SHARED_PARAMETERS = 600
 # On so many fits of so few array elements, NumPy's batches beat the compiled loop.
@@ -82,7 +81,7 @@ def values(likelihood: Likelihood, x: Array, data: Data) -> Array:
 
 def touches_floors(likelihood: Likelihood, x: Array) -> bool:
     """Whether any of these points has a cell or a bin on or below its floor."""
-    return bool(likelihood.floors.size and survey(likelihood, x).lowest_level.min() < _ON_FLOOR)
+    return bool(likelihood.floors.size and survey(likelihood, x).lowest_level.min() < ON_FLOOR)
 
 
 def minimise(

@@ -68,7 +68,7 @@ def test_without_products_single_pulls_end_the_search(monkeypatch):
     assert az.significance(document).minimum == "lowest-found"
 
 
-@pytest.mark.parametrize("document", read_lines("corners.jsonl"), ids=["pinning", "rounding"])
+@pytest.mark.parametrize("document", read_lines("corners.jsonl"), ids=["cut", "gain", "order"])
 def test_a_fit_recognises_a_minimum_on_both_a_corner_and_bounds(document, kernels):
     """A vast excess takes most systematics to a bound, and one sample to its floor."""
     model = az.translate(document)._model.floored
@@ -81,3 +81,12 @@ def test_a_fit_recognises_a_minimum_on_both_a_corner_and_bounds(document, kernel
 
     again = minimise(whole, data, minima.x.round(9), bounds)
     assert again.converged.all() and again.value == approx(minima.value)
+
+
+def test_a_fit_that_starts_on_a_concave_corner_leaves_it(kernels):
+    """Post-fit Asimov data have such a true point, where rounding has chosen the side."""
+    small = sample("small", 1, histosys("a", 0, 2))
+    likelihood, *_ = null_problem(workspace(SR=[signal(5), sample("main", 10), small]))
+    truth = np.array([[1 + 1e-12]])
+    fit = minimise(likelihood, Data(np.array([[15.0]]), truth), truth)
+    assert fit.value[0] == approx(az.formulas.gaussian_single(5, 10, 1) ** 2)

@@ -75,6 +75,11 @@ def test_a_floor_out_of_reach_changes_nothing(response):
     assert whole.floored is whole
 
 
+def test_the_floor_of_an_only_background_leaves_the_proof():
+    result = az.significance(counting(300, 10, normsys("u", 2, 0)), response="tanh")
+    assert result.minimum == "proven"
+
+
 @pytest.mark.parametrize("kind", ["normfactor", "shapefactor", "fixed"])
 @pytest.mark.parametrize(("mu", "rates"), [(1, [20 - 8, 20]), (-1, [20 + 8, 20])])
 def test_negative_factors_multiply_after_the_floor(kind, mu, rates, kernels):

@@ -23,6 +23,9 @@ from pyhf_asymz.arrays import Array, add_at, indices, marked
 from pyhf_asymz.likelihood.constraints import Constraints
 from pyhf_asymz.likelihood.layout import Layout
 
+ON_FLOOR = 1e-7
+"""In events: a fit that rests on a corner is at least this close to it."""
+
 
 class Floors(NamedTuple):
     """The corners of one likelihood: first its cells, then its bins.

@@ -20,9 +20,10 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.likelihood.core import Data, Likelihood, evaluate, objective
+from pyhf_asymz.likelihood.core import Data, Likelihood, Point, evaluate, objective
 from pyhf_asymz.likelihood.corners import slope_jumps
 from pyhf_asymz.likelihood.derivatives import differentiate
+from pyhf_asymz.likelihood.floors import ON_FLOOR
 from pyhf_asymz.minimiser.batch import anyone, each, either, inner, put, some, spread, take, where
 from pyhf_asymz.minimiser.corners import Corners, held_corners
 from pyhf_asymz.minimiser.kinks import allowed, on_steeper_sides, smooth_bounds
@@ -105,11 +106,7 @@ def approximate(
 ) -> tuple[Local, Corners]:
     """The quadratic model at the present point, and the corners that the fit still rests on."""
     point, memory = state.point, state.memory
-    multipliers = 1.0 * (point.levels >= 0)
-    held = (memory.held > 0) & (memory.held < 1)
-    if anyone(some(held)):
-        held = held & (slope_jumps(likelihood, problem.data, point) > 0)
-        multipliers = where(held, memory.held, multipliers)
+    multipliers, held = _sides_of_corners(likelihood, problem.data, point, memory)
     if likelihood.has_kinks:
         point = on_steeper_sides(likelihood, problem, point, memory.ratio, multipliers)
     slopes = differentiate(likelihood, problem.data, point, memory.ratio, multipliers)
@@ -123,6 +120,22 @@ def approximate(
     factors = factorise(likelihood, slopes, model, room.free)
     local = Local(problem, point, state.value, enough, slopes, model, room, factors, multipliers)
     return local, corners
+
+
+def _sides_of_corners(
+    likelihood: Likelihood, data: Data, point: Point, memory: Memory
+) -> tuple[Array, Array]:
+    """Each corner's multiplier, and whether the fit rests on it. Only a convex one can hold it."""
+    above = point.levels >= 0
+    grazing = ~above & (point.levels > -ON_FLOOR)
+    held = (memory.held > 0) & (memory.held < 1)
+    if not anyone(some(held | grazing)):
+        return 1.0 * above, held
+    convex = slope_jumps(likelihood, data, point) > 0
+    # From just below a concave corner, the way down across it would not show.
+    above = above | (grazing & ~convex)
+    held = held & convex
+    return where(held, memory.held, 1.0 * above), held
 
 
 def _room(likelihood: Likelihood, problem: Problem, x: Array, gradient: Array) -> Room:

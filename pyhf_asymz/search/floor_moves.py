@@ -65,6 +65,10 @@ def stays_convex(likelihood: Likelihood, data: Data, x: Array, value: float) -> 
     point = evaluate(likelihood, x[None])
     jumps, levels = slope_jumps(likelihood, data, point)[0], point.levels[0]
     concavities = _concavities(_variances(likelihood, point.scale[0]), jumps, levels, value)
+    # A bin that is short of events cannot lose its only sample.
+    layout = likelihood.layout
+    n_samples = layout.live.reshape(layout.nominal.shape).sum(1)
+    concavities[n_samples[likelihood.floors.cells // layout.n_slots] == 1] = 0
     if concavities.sum() <= 1 or np.count_nonzero(concavities) > _MOST_IN_PROOF:
         return bool(concavities.sum() <= 1)
 

@@ -31,9 +31,8 @@ class Terrain(NamedTuple):
     """What the surroundings of a minimum have shown."""
 
     is_rough: bool
-    starts: list[
-        Array
-    ]  # by (start, parameter), if any were rated. Those off the minimum come first
+    # Sets of starts by (start, parameter), if any were rated. Those off the minimum come first.
+    starts: list[Array]
 
 
 def soft_moves(known: Landscape, around: Neighbourhood, most: int) -> Terrain:
