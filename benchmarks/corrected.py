@@ -3,7 +3,7 @@
     python benchmarks/corrected.py published FOLDER [--toys 4000] [--plot FILE]
     python benchmarks/corrected.py generated [--count 300] [--observed]
 
-The generated workspaces have seeds from 1000, and the thresholds were set on seeds below 100.
+The generated workspaces have seeds from 2000, and the thresholds were set on lower ones.
 Four in five are ordinary searches. The others have very low counts, or several minima.
 """
 
@@ -32,17 +32,13 @@ class Row(NamedTuple):
 
 
 def published(folder):
-    """Every signal point that has a Z0 in the folder's cases, once."""
+    """Every signal point in the folder's cases, once."""
     cases = read(folder / "cases.json") + read(folder / "more-cases.json")
     points = {}
     for case in cases:
         source, *flags = case["args"]
         given = dict(zip(flags[::2], flags[1::2], strict=False))
-        if (
-            not case.get("z0")
-            or "command" in case
-            or {"--observed", "--negative-yields"} & {*flags}
-        ):
+        if "refused" in case or flags.count("-p") > 1:
             continue
         options = {"verify": "--no-verify" not in flags, "patch_name": given.get("--patch-name")}
         options["patchset"] = folder / given["--patchset"] if "--patchset" in given else None
@@ -60,7 +56,7 @@ def generated(count, observed):
             return hard_workspace(CAUSES[seed // 10 % len(CAUSES)], seed)
         return search_workspace(seed)
 
-    return {f"seed {seed}": (workspace(seed), {}) for seed in range(1000, 1000 + count)}
+    return {f"seed {seed}": (workspace(seed), {}) for seed in range(2000, 2000 + count)}
 
 
 def compare(name, source, options, toys, observed):

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from pyhf_asymz.questions.translation.result import TranslatedModel
     from pyhf_asymz.workspace.histograms import from_histograms
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AsymzError",
     "Check",

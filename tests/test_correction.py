@@ -235,6 +235,7 @@ HARD = {
     "another minimum": (hard_workspace("one-sided", 17), 3.928),
     "a factor on its bound": (search_workspace(49), 1.691),
     "bending": (hard_workspace("huge", 12), 2.578),
+    "a sparse shapesys": (search_workspace(1034), 2.806),
     "a signal that turns": (low_count_workspace(16), 0.440),
 }
 
@@ -262,6 +263,11 @@ def test_lines_equal_the_expansion_where_that_holds(monkeypatch):
     sampled = az.significance(document, observed=True).to_dict()
     for one, other in ((trusted, sampled), (trusted["observed"], sampled["observed"])):
         assert 0 < abs(one["z0_corrected"] - other["z0_corrected"]) < 0.06
+
+
+def test_where_half_of_the_signal_toys_have_no_excess_there_is_no_value():
+    # Toys give 0 here, and 0.8 as soon as the median q0 leaves 0.
+    assert az.significance(hard_workspace("one-sided", 1011)).z0_corrected is None
 
 
 def test_lines_that_scatter_too_much_give_no_value():

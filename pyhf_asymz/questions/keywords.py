@@ -28,10 +28,10 @@ Model options:
     verify: Whether to hold the workspace to the patchset's digest.
     measurement: The name of the measurement; by default the first.
     poi: The name of the signal strength; by default the measurement's.
-    mu: The true signal strength; by default 1.
+    mu: The true signal strength, or the one that a limit's CLs is for; by default 1.
     asimov: Where the true nuisance parameters come from: their nominal values ("prefit"),
         or a fit to the observations ("postfit").
-    observed: Whether to give the observed significance too.
+    observed: Whether to give the observed result too.
     data: For a `pyhf.Model`, pyhf's vector of main and auxiliary data.
     blind: Channels or bins whose observations are never read, spelled as for `mask`.
     response: How normsys and histosys interpolate; by default as the source does.

@@ -27,6 +27,8 @@ _LINES = 128
 _FITS_PER_LINE = 4
 # As positions: a crossing this close to a fit is known, and one above the second hardly counts.
 _CLOSE, _FAR_ABOVE = 0.4, 1.5
+# How far a line with r = 0 is guessed to be from where r begins to rise.
+_DEFICIT = 0.5
 # The family is tabulated to a little beyond this.
 _FARTHEST = 5.0
 # The range of dr/d(position) where it is extrapolated, and the guess before it is known.
@@ -35,6 +37,8 @@ _SLOPES, _USUAL_SLOPE = (0.3, 2.0), 0.8
 _LOOKED_AT, _SEARCHED = 10, 2
 # The error allows for one more line, so many standard deviations below the others.
 _UNSEEN = 3.0
+# In σ: a median that cannot be told from 0, and a jump of Z0 that matters.
+_NEAR_ZERO, _JUMP = 0.25, 0.12
 # In q0.
 _PRECISION = 0.02
 
@@ -99,6 +103,10 @@ class Lines:
         below, crossings, above = below[sound], crossings[sound], above[sound]
         z0 = -ndtri(null_tail(crossings).mean())
 
+        # Toys give 0 as soon as half of those with signal have q0 = 0, so Z0 jumps near there.
+        if self._contrast.is_asimov and threshold < _NEAR_ZERO and z0 > threshold + _JUMP:
+            return Estimate(np.nan, np.inf)
+
         # Each line also moves the median, which takes back some of its effect on the p-value.
         effects = null_tail(crossings)
         if self._contrast.is_asimov:
@@ -134,5 +142,7 @@ class Lines:
         slope = np.where(is_known, slope, usual)
         is_between = (r0 < threshold) & (threshold <= r1)
         slope = np.where(is_between, slope, np.clip(slope, *_SLOPES))
-        from_lower, from_upper = x0 + (threshold - r0) / slope, x1 + (threshold - r1) / slope
-        return np.where(threshold > r1, from_upper, from_lower)
+        # r = 0 says only that there is a deficit, of any depth.
+        slope = np.where(r0 == 0, np.fmax(slope, usual), slope)
+        from_upper = x1 + (threshold - r1) / slope + _DEFICIT * (r1 == 0)
+        return np.where((threshold > r1) | (r0 == 0), from_upper, x0 + (threshold - r0) / slope)

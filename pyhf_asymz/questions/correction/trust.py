@@ -21,6 +21,8 @@ _OTHER_MINIMUM = 0.05
 _LARGEST_HEIGHT, _LARGEST_COST = 0.09, 0.05
 # The share of the probes that may take a free factor to its bound.
 _RARE = 0.15
+# A shapesys is sparse below so many events, and has a say from this share of the variance of T.
+_FEW_EVENTS, _SAY = 5.0, 0.02
 # 1 - cos of the angle by which the signal's shape may turn, in the mean.
 _LARGEST_TURN = 0.025
 
@@ -30,7 +32,7 @@ def is_trusted(expansion: Expansion) -> bool:
     is_small = max(abs(tail), abs(median)) < _LARGEST_TERM
     if contrast.is_asimov:
         is_small &= abs(tail + median) < _LARGEST_CORRECTION
-    if not is_small or contrast.spread > _OTHER_MINIMUM:
+    if not is_small or contrast.spread > _OTHER_MINIMUM or _has_sparse_shapesys(contrast):
         return False
     # The expansion assumes that both fits are stationary. On Asimov data the free one always is.
     free = expansion.nuisances if contrast.is_asimov else expansion.parameters
@@ -46,6 +48,13 @@ def is_trusted(expansion: Expansion) -> bool:
         and _is_flat(expansion, probes)
         and _signal_turn(expansion, steps) < _LARGEST_TURN
     )
+
+
+def _has_sparse_shapesys(contrast: Contrast) -> bool:
+    """Whether one that has a say can draw a count of 0, which takes its γ to 0."""
+    auxiliary = slice(contrast.likelihood.layout.n_bins, None)
+    means, steps = contrast.counts[0, auxiliary], contrast.log_ratio[auxiliary]
+    return bool((means * steps**2)[means < _FEW_EVENTS].sum() > _SAY * contrast.variance)
 
 
 def _steps_of_toys(expansion: Expansion) -> Array:
