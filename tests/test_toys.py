@@ -269,7 +269,7 @@ def test_toys_learn_a_minimum_that_the_asimov_data_lack():
         searched = np.sqrt(ToyFits(replace(fitter, search="thorough"), data).q0)
         fits = ToyFits(fitter, data)
         assert len(fitter.null_starts) == 1 and (np.sqrt(fits.q0) > searched + 0.1).sum() > 5
-        fits.search(np.argsort(-fits.q0), 0, 2)
+        fits.search(np.argsort(-fits.q0)[:2])
     assert np.sqrt(fits.q0) == approx(searched, abs=0.02)
 
 

@@ -1,4 +1,4 @@
-"""One batch of toys: drawn, fitted, searched where it matters, and tallied."""
+"""One batch of toys: drawn, fitted and tallied."""
 
 from __future__ import annotations
 
@@ -14,9 +14,6 @@ from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
 from pyhf_asymz.questions.toys.pseudo_data import Mixture
 from pyhf_asymz.questions.toys.tally import Tally
 
-# This share of the toys gets a spot check, up to so many in a batch.
-_SPOT_CHECKS, _MOST_SPOT_CHECKS = 0.0015, 4
-
 
 class NullToys(NamedTuple):
     """How to measure one tail of q0 at μ = 0."""
@@ -24,7 +21,6 @@ class NullToys(NamedTuple):
     source: Mixture
     fitter: ToyFitter
     threshold: float  # in q0, on the low side
-    deciding_weight: float  # the logarithm of a weight that could move the result by itself
 
 
 class Plan(NamedTuple):
@@ -47,22 +43,15 @@ class Batches:
         (index, size), plan = batch, self.plan
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index,)))
 
-        # Small batches take turns at what is less than one toy for each.
-        due = int((index + 1) * size * _SPOT_CHECKS) - int(index * size * _SPOT_CHECKS)
-        checks = min(due, _MOST_SPOT_CHECKS)
-
         def null_toys(how: NullToys) -> tuple[ToyFits, Array]:
             data, log_weights = how.source.draw(size, rng)
             fits = ToyFits(how.fitter, data)
-            tail = fits.checked_tail(how.threshold, log_weights)
-            deciding = int(np.count_nonzero(log_weights[tail] >= how.deciding_weight))
-            fits.search(tail, deciding, checks)
+            fits.checked_tail(how.threshold, log_weights)
             return fits, log_weights
 
         with one_thread(), acceleration.pinned(self.compiled):
             samples = {"null": null_toys(plan.null)}
             signal = ToyFits(samples["null"][0].fitter, plan.signal.draw(size, rng)[0])
-            signal.search(np.arange(size), 0, checks)
             samples["signal"] = signal, np.zeros(size)
             if plan.observed_null:
                 samples["observed_null"] = null_toys(plan.observed_null)

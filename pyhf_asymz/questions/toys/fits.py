@@ -1,20 +1,18 @@
 """q0 for a batch of pseudo-data.
 
-Every toy is fitted from a short list of starts. The full search is too slow for all of them, so
-it is spent on the toys that decide the result, and on spot checks. A lower minimum that it finds
-for one toy joins the list and is tried on all the others, and earns more toys the search.
+Every toy is fitted from a short list of starts. The full search is too slow for all of them, so it
+goes to a few. A lower minimum that it finds for one toy joins the list, and is tried on the others.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.dispatch import minimise, survey
+from pyhf_asymz.dispatch import minimise
 from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits
 from pyhf_asymz.questions.correction.contrast import Contrast
@@ -24,20 +22,18 @@ from pyhf_asymz.search.neighbourhood import FEW_PARAMETERS
 from pyhf_asymz.search.starts import scattered
 
 _MOST_STARTS = 16
-# A small model is tried from so many scattered starts, and a strong signal is this many times μ.
-_SCATTERED, _STRONG = 24, 10.0
+# A small model is tried from so many scattered starts.
+_SCATTERED = 24
 # A start is kept if it moves √q0 by this much, in the mean over so many toys.
 _WORTH_A_START, _TRIAL_TOYS = 0.01, 48
 # In q0. Whole counts make toys tie, though, and telling a tie takes every digit.
 _PRECISION, _SEARCH_PRECISION = 1e-5, 2e-3
 # In σ: a toy that another minimum moves by more than this was a miss.
 _MISS = 0.08
-_SEARCHES_PER_MISS = 3
-# As a multiple of the true rate.
-_ABSURD = 100.0
 # In q0: a coarse fit is finished if it ends within this of the best so far.
 _MARGIN = 0.05
 _COARSE = FULL._replace(coarse=True, precision=3e-3, most_steps=20, radius=0.2, margin=_MARGIN)
+# The share of the tail that always gets a second look, and the stages of its continuation.
 _FIRST_LOOK = 0.05
 _STAGES = (1 / 3, 2 / 3)
 _ONE_STAGE = FULL._replace(coarse=True, warm=True, precision=0.05, most_steps=3, margin=np.inf)
@@ -72,18 +68,6 @@ class ToyFitter:
     def searches(self) -> bool:
         return self.search != "off" and not self.likelihood.is_convex
 
-    def reference_start(self, data: Data, bounds: Bounds) -> Array:
-        """A toy's own nominal point, which has the constrained parameters at its auxiliary data.
-
-        If huge factors multiply there to an absurd rate, the truth is the better place.
-        """
-        constrained = (self.likelihood.constraints.weight > 0) & (bounds[0] < bounds[1])
-        nominal = np.where(constrained, data.centres[0], self.truth)
-        own, usual = np.abs(
-            survey(self.likelihood.unfloored, np.array([nominal, self.truth])).rates
-        )
-        return self.truth if (own > _ABSURD * (1 + usual)).any() else nominal
-
 
 class ToyFits:
     """A batch of toys with its fits so far. `fitter` gains the starts that the batch teaches."""
@@ -92,7 +76,7 @@ class ToyFits:
         self.fitter = fitter
         self._data, self._copies = _distinct(fitter, data)
         count = len(self._data.counts)
-        self._all, self._searched = np.arange(count), np.zeros(count, bool)
+        self._all = np.arange(count)
         first, *others = fitter.null_starts
         self._null = self._fit(np.tile(first, (count, 1)), fitter.null_bounds, self._all, False)
         for start in others:
@@ -105,9 +89,9 @@ class ToyFits:
         self._retried = retry & ~(self._null.converged & self._free.converged)
         for toy in np.flatnonzero(self._retried).tolist():
             if not (self._null.converged[toy] and self._free.converged[toy]):
-                self._search(toy, "auto" if fitter.searches else "off", both=True)
+                self._search(toy, "auto" if fitter.searches else "off")
         if fitter.search == "thorough":
-            self.search(np.arange(len(self._copies)), 0, len(self._copies))
+            self.search(np.arange(len(self._copies)))
 
     @property
     def q0(self) -> Array:
@@ -162,33 +146,27 @@ class ToyFits:
         ends = ends.at(best * len(toys) + np.arange(len(toys)))
         self._follow(self._finish(self._null, ends, fitter.null_bounds, toys))
 
-    def search(self, toys: Sequence[int] | Array, deciding: int, checks: int) -> None:
-        """Search the μ = 0 fit of the first `deciding` toys, and both fits of the next `checks`."""
-        for at, toy in enumerate(self._copies[toys].tolist() if self.fitter.searches else ()):
-            if at >= deciding + checks:
-                break
-            if not self._searched[toy] and self._search(toy, "auto", both=at >= deciding):
-                # A deciding toy was picked for looking like a miss, so it says less of the others.
-                checks += _SEARCHES_PER_MISS if at >= deciding else 1
+    def search(self, toys: Array) -> None:
+        """Give both fits of these toys the full search."""
+        for toy in np.unique(self._copies[toys]).tolist() if self.fitter.searches else ():
+            self._search(toy, "auto")
 
     def find_starts(self) -> None:
         """Try likely starts on a few of the toys, and keep those that matter.
 
         A toy's auxiliary data can pull the signal to its floor. Nothing then leads the free fit
-        away from μ = 0, though a strong signal of another shape would do better.
+        away from μ = 0, though a signal of another shape would do better.
         """
         fitter, likelihood = self.fitter, self.fitter.likelihood
         if not fitter.searches:
             return
-        null = fitter.truth[None]
+        starts = fitter.truth[None]
         if likelihood.layout.n_shared <= FEW_PARAMETERS:
             rng = np.random.default_rng(0)
-            null = np.vstack([null, scattered(likelihood, fitter.truth, _SCATTERED, rng)])
-        free, poi = np.vstack([fitter.truth, null]), likelihood.poi
-        free[1::2, poi] = min(_STRONG * max(fitter.truth[poi], 1), fitter.free_bounds[1][poi])
-        for start in self._useful(null, self._null, fitter.null_bounds):
+            starts = np.vstack([starts, scattered(likelihood, fitter.truth, _SCATTERED, rng)])
+        for start in self._useful(starts, self._null, fitter.null_bounds):
             self._adopt_null(start)
-        for start in self._useful(free, self._free, fitter.free_bounds):
+        for start in self._useful(starts, self._free, fitter.free_bounds):
             self._adopt_free(start)
 
     def _useful(self, starts: Array, fits: Fits, bounds: Bounds) -> list[Array]:
@@ -244,20 +222,19 @@ class ToyFits:
         """Restart the free fits from μ = 0 fits that have changed."""
         self._free.improve(toys, self._fit(self._null.x[toys], self.fitter.free_bounds, toys))
 
-    def _search(self, toy: int, search: str, both: bool) -> bool:
-        """Search for one toy, learn from it if it was a miss, and say whether it was."""
+    def _search(self, toy: int, search: str) -> None:
+        """Search for one toy, and learn from it if it was a miss."""
         fitter, at = self.fitter, np.array([toy])
-        before, self._searched[toy] = np.sqrt(self._q0(at)[0]), True
+        before = np.sqrt(self._q0(at)[0])
         lower_null = self._search_one(self._null, toy, fitter.null_bounds, search)
         self._follow(at)
-        lower_free = both and self._search_one(self._free, toy, fitter.free_bounds, search)
+        lower_free = self._search_one(self._free, toy, fitter.free_bounds, search)
         if abs(np.sqrt(self._q0(at)[0]) - before) <= _MISS:
-            return False
+            return
         if lower_null:
             self._adopt_null(self._null.x[toy].copy())
         if lower_free:
             self._adopt_free(self._free.x[toy].copy())
-        return True
 
     def _adopt_null(self, start: Array) -> None:
         """Add a start for the μ = 0 fits, if there is room, and try it on every toy."""
@@ -277,7 +254,7 @@ class ToyFits:
         """Search one fit of one toy, and say whether that lowered it."""
         likelihood, at = self.fitter.likelihood, np.array([toy])
         data, before = self._data.at(at), fits.value[toy] if fits.converged[toy] else np.inf
-        starts = np.array([self.fitter.reference_start(data, bounds), fits.x[toy]])
+        starts = np.array([self.fitter.truth, fits.x[toy]])
         minima = lowest_minimum(likelihood, data, starts, search, bounds, None, _SEARCH_PRECISION)
         if len(minima.value) > 1:
             self.fitter = replace(self.fitter, is_rough=True)

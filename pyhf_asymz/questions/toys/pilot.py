@@ -14,7 +14,6 @@ from pyhf_asymz.arrays import Array
 from pyhf_asymz.jobs.progress import stage
 from pyhf_asymz.questions.correction.contrast import Contrast
 from pyhf_asymz.questions.significance.baseline import Baseline
-from pyhf_asymz.questions.significance.normal import log10_p_value
 from pyhf_asymz.questions.toys import importance
 from pyhf_asymz.questions.toys.batches import NullToys, Plan
 from pyhf_asymz.questions.toys.fits import ToyFits, ToyFitter
@@ -22,12 +21,10 @@ from pyhf_asymz.questions.toys.pseudo_data import Mixture, plain
 
 # Each round takes this share of the run's toys, within limits.
 _ROUNDS, _SHARE_OF_RUN, _ROUND_SIZES = 3, 0.08, (50, 400)
-# How many toys of a round get the search.
-_SPOT_CHECKS, _HEAVIEST = 1, 2
+# How many toys get the search: of the first those with the highest q0, and of each round's tail.
+_HIGHEST, _HEAVIEST = 3, 3
 # At best about 1/Z of the tail's toys is effective. A proposal with this share of that is kept.
 _EFFICIENT = 0.9
-# A toy decides the result if it could move it by this share of its error.
-_SHARE_OF_ERROR = 0.5
 
 
 def plan_toys(base: Baseline, null: str, sampling: str, total: int) -> Plan:
@@ -69,54 +66,33 @@ class _Pilot:
         """Some toys, whose fitter has learnt the starts that they need."""
         toys = ToyFits(ToyFitter.of(contrast, self.search), source.draw(self.size, self.rng)[0])
         toys.find_starts()
-        toys.search(np.argsort(-toys.q0, kind="stable"), 0, _SPOT_CHECKS)
+        toys.search(np.argsort(-toys.q0, kind="stable")[:_HIGHEST])
         return toys
 
     def aim(
         self, source: Mixture, contrast: Contrast, fitter: ToyFitter, z: float, lowest: float
     ) -> NullToys:
         """Null toys for the tail above `z`, which may turn out to begin as low as `lowest`."""
-        log_p = log_share = log10_p_value(z) * math.log(10)
         threshold = max(lowest, 1e-3) ** 2
-        if self.sampling == "importance":
-            source = importance.aimed(source, contrast, fitter, z)
-            log_share = -math.log(2 * max(z, 1))
-            if fitter.searches:
-                source, fitter, found = self._adapt(source, fitter, threshold)
-                log_p = max(log_p, found)
-        log_effective = max(math.log(self.total) + log_share, 0)
-        deciding = math.log(_SHARE_OF_ERROR * self.total) + log_p - log_effective / 2
-        return NullToys(source, fitter, threshold, deciding)
+        if self.sampling == "plain":
+            return NullToys(source, fitter, threshold)
+        proposal = first = importance.aimed(source, contrast, fitter, z)
 
-    def _adapt(
-        self, first: Mixture, fitter: ToyFitter, threshold: float
-    ) -> tuple[Mixture, ToyFitter, float]:
-        """Move the proposal towards any part of the tail that it neglects.
-
-        The last result is ln of the tail's probability, as far as the pilot has seen it.
-        """
-        proposal = first
+        # Move the proposal towards any part of the tail that it neglects.
         tails: list[importance.Tail] = []
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS * fitter.searches):
             data, log_weights = proposal.draw(self.size, self.rng)
             toys = ToyFits(fitter, data)
-            is_efficient = _is_efficient(log_weights[toys.q0 >= threshold], math.sqrt(threshold))
+            is_efficient = _is_efficient(log_weights[toys.q0 >= threshold], lowest)
             if is_efficient and not (tails or fitter.is_rough):
                 break
-            toys.search(toys.checked_tail(threshold, log_weights), _HEAVIEST, 0)
+            toys.search(toys.checked_tail(threshold, log_weights)[:_HEAVIEST])
             tail, fitter = toys.heaviest_above(threshold, log_weights), toys.fitter
             if not tail.size:
                 break
-            tails.append(
-                importance.Tail(
-                    log_weights[tail],
-                    *data.at(tail),
-                    *toys.points(tail),
-                )
-            )
+            tails.append(importance.Tail(log_weights[tail], *data.at(tail), *toys.points(tail)))
             proposal = importance.adapted(first, tails)
-        sums = [np.logaddexp.reduce(tail.log_weights) - math.log(self.size) for tail in tails]
-        return proposal, fitter, float(np.median(sums)) if sums else -math.inf
+        return NullToys(proposal, fitter, threshold)
 
 
 def _is_efficient(log_weights: Array, z: float) -> bool:

@@ -1,0 +1,74 @@
+"""Each way in which toys find their minima or their tail, on a workspace that needs it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hard_workspaces import hard_workspace
+
+import pyhf_asymz as az
+from pyhf_asymz.questions.correction.contrast import Contrast
+from pyhf_asymz.questions.significance.baseline import baseline
+from pyhf_asymz.questions.toys import fits, importance
+from pyhf_asymz.questions.toys.pseudo_data import plain
+from pyhf_asymz.settings import Settings
+
+TOYS = np.arange(60)
+
+
+@pytest.fixture(autouse=True)
+def quiet_numpy():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def signal_toys(cause, seed):
+    with baseline(hard_workspace(cause, seed), Settings()) as base:
+        data, _ = plain(base.model, base.fit.truth).draw(len(TOYS), np.random.default_rng(0))
+        return Contrast.of_expected(base.fit), data
+
+
+def fitted(contrast, data):
+    toys = fits.ToyFits(fits.ToyFitter.of(contrast, "auto"), data)
+    toys.find_starts()
+    return toys
+
+
+def lowest(toys, data):
+    """The likelihood's own value at each toy's two fits, added."""
+    return sum(toys.fitter.likelihood.value(x, data) for x in toys.points(TOYS))
+
+
+def test_the_higher_minima_of_the_asimov_data_are_the_lowest_of_some_toys():
+    contrast, data = signal_toys("one-sided", 125)
+    without = fitted(replace(contrast, minima=contrast.minima[:1]), data)
+    assert (lowest(fitted(contrast, data), data) < lowest(without, data) - 0.2).sum() >= 3
+
+
+def test_scattered_starts_find_minima_that_the_asimov_data_lack(monkeypatch):
+    contrast, data = signal_toys("huge", 112)
+    found = lowest(fitted(contrast, data), data)
+    monkeypatch.setattr(fits, "FEW_PARAMETERS", 0)
+    assert (found < lowest(fitted(contrast, data), data) - 0.2).sum() >= 5
+
+
+def test_a_second_look_takes_missed_minima_out_of_the_tail():
+    contrast, data = signal_toys("mixed", 119)
+    first, all_again, tail_again = (fitted(contrast, data) for _ in range(3))
+    all_again.second_look(TOYS)
+    gains = lowest(first, data) - lowest(all_again, data)
+    assert (gains > 0.2).sum() >= 3 and not first.fitter.is_rough
+
+    # Once the heaviest toy has left, the lightest get their look too.
+    worst = (first.q0 - all_again.q0).argmax()
+    threshold, log_weights = all_again.q0[worst] + 0.01, np.where(TOYS == worst, 1, -gains)
+    tail = tail_again.checked_tail(threshold, log_weights)
+    assert tail_again.q0[tail] == pytest.approx(all_again.q0[tail], abs=1e-3)
+    assert (gains[first.q0 >= threshold] > 0.2).sum() >= 2
+
+
+def test_the_pilots_own_tilts_fill_the_tail(monkeypatch, fast):
+    model = az.translate(hard_workspace("mixed", 3))
+    adapted = az.toys(model, 800).effective_sample_size
+    monkeypatch.setattr(importance, "adapted", lambda first, _: first)
+    assert adapted > 1.3 * az.toys(model, 800).effective_sample_size
