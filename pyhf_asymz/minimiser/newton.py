@@ -127,7 +127,8 @@ def _sides_of_corners(
 ) -> tuple[Array, Array]:
     """Each corner's multiplier, and whether the fit rests on it. Only a convex one can hold it."""
     above = point.levels >= 0
-    grazing = ~above & (point.levels > -ON_FLOOR)
+    # Only before the first step. Later, a factor that falls to 0 would bring all its levels close.
+    grazing = ~above & (point.levels > -ON_FLOOR) & spread(memory.gain == np.inf)
     held = (memory.held > 0) & (memory.held < 1)
     if not anyone(some(held | grazing)):
         return 1.0 * above, held
