@@ -1,6 +1,7 @@
 """Reference cases: a command's arguments, and what must come of them."""
 
 import json
+import math
 
 from pytest import approx
 
@@ -11,6 +12,17 @@ def read_cases(folder, *names):
 
 def label(case):
     return " ".join([case.get("command", ""), *case["args"]]).strip()
+
+
+def assert_is_corrected(case, result, warned):
+    if result["z0_corrected"] is None:
+        assert case.get("may_withhold") and warned
+        return
+    slack, distance = 2 * case["toys_error"], abs(result["z0"] - case["toys"])
+    assert result["z0_corrected"] == approx(case["toys"], abs=case.get("tolerance", 0.15) + slack)
+    assert warned or distance <= 0.3 + slack
+    if distance < 0.1 and not case.get("may_withhold") and "--observed" not in case["args"]:
+        assert not warned
 
 
 def assert_holds(case, run, may_be_lower=lambda result: False):
@@ -33,11 +45,15 @@ def assert_holds(case, run, may_be_lower=lambda result: False):
     if "observed" in case:
         assert result["observed"]["z0"] == near(case["observed"])
     if "toys" in case:
-        allowed = case["tolerance"] + 2 * case["toys_error"]
-        assert result["z0_corrected"] == approx(case["toys"], abs=allowed)
-        assert "--observed" in case["args"] or "asymptotics-differ" not in codes
+        assert_is_corrected(case, result, "asymptotics-differ" in codes)
     for path, wanted in case.get("values", {}).items():
-        group, key = path.split(".")
-        assert result[group][key] == approx(wanted, abs=case["tolerance"])
+        value = result
+        for key in path.split("."):
+            value = value[int(key) if key.isdigit() else key]
+        if "rtol" in case:
+            # A tail probability's relative error grows with its logarithm.
+            assert value == approx(wanted, rel=case["rtol"] * max(1, -math.log10(wanted))), path
+        else:
+            assert value == approx(wanted, abs=case["tolerance"]), path
     assert error <= case.get("largest_error", 1)
     assert case.get("warns") in [None, *codes] and case.get("quiet") not in codes, label(case)

@@ -16,7 +16,7 @@ WORKSPACE = DILEPTON / "workspace.json"
 GRID = DILEPTON / "background.json", DILEPTON / "patchset.json"
 DRAWN = {
     "summary": [WORKSPACE],
-    "project": [WORKSPACE],
+    "project": [WORKSPACE, "--scale", 2],
     "toys": [WORKSPACE, "--toys", 100],
     "scan": GRID,
 }

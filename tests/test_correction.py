@@ -249,11 +249,29 @@ def test_lines_take_over_where_the_expansion_fails(name):
     assert "asymptotics-differ" in codes(result) or result.z0 - toys < 0.3
 
 
-def test_observed_data_need_a_flatter_model():
-    # 40,000 toys give 1.509.
-    document = search_workspace(1037)
+@pytest.mark.parametrize(
+    ("document", "toys"),
+    [(search_workspace(1037), 1.509), (low_count_workspace(2080), 1.883)],
+    ids=["bending", "a fit on a floor"],
+)
+def test_observed_data_are_harder_on_the_expansion(document, toys):
     found = az.significance(document, observed=True).observed.z0_corrected
-    assert found == approx(1.509, abs=0.1) and expansion(document, observed=True).z0 > 1.7
+    assert found == approx(toys, abs=0.1)
+    assert abs(expansion(document, observed=True).z0 - toys) > 0.19
+
+
+def test_lines_learn_minima_that_only_toys_have():
+    # Toys give 3.82 ± 0.02.
+    found = az.significance(hard_workspace("many", 2141)).z0_corrected
+    assert found is None or found == approx(3.82, abs=0.15)
+
+
+@pytest.mark.parametrize("size", [1e9, 1e25])
+def test_extreme_yields_trouble_no_line(size):
+    document = hard_workspace("huge", 12)
+    document["channels"][0]["samples"][0]["data"][0] = size
+    result = az.significance(document)
+    assert result.z0_corrected is None or result.z0_corrected == approx(result.z0, rel=0.5)
 
 
 def test_lines_equal_the_expansion_where_that_holds(monkeypatch):

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from builders import histosys, normsys, sample, signal, workspace
 from pytest import approx
+from rebinning import merged_by_hand, varied_problem
 from references import DATA, pyhf_q0_at
 
 import pyhf_asymz as az
@@ -90,3 +91,12 @@ def test_a_fit_that_starts_on_a_concave_corner_leaves_it(kernels):
     truth = np.array([[1 + 1e-12]])
     fit = minimise(likelihood, Data(np.array([[15.0]]), truth), truth)
     assert fit.value[0] == approx(az.formulas.gaussian_single(5, 10, 1) ** 2)
+
+
+@pytest.mark.parametrize(("seed", "edges"), [(191, [0, 6, 8]), (33, [0, 3, 10, 14])])
+def test_at_a_high_z0_a_small_model_is_searched_up_to_its_bounds(seed, edges):
+    document = merged_by_hand(varied_problem(seed)[0], edges)
+    single, found, thorough = (
+        az.significance(document, search=search).z0 for search in ("off", "auto", "thorough")
+    )
+    assert found == pytest.approx(thorough) and found < single - 1

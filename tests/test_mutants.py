@@ -11,6 +11,7 @@ from collections import Counter
 
 import jsonpatch
 import pyhf
+import pytest
 from builders import correlation, random_workspace, sample, signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -38,6 +39,12 @@ OTHERS = [
     [[0, 1]],
     "/channels/0",
 ]
+
+
+@pytest.fixture(autouse=True)
+def without_lines(monkeypatch):
+    """They would take nine tenths of the time. tests/test_correction.py gives them extreme yields."""
+    monkeypatch.setattr("pyhf_asymz.questions.correction.compute._MOST_ROUNDS", 0)
 
 
 def slots(node):

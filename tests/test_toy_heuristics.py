@@ -61,7 +61,7 @@ def test_a_second_look_takes_missed_minima_out_of_the_tail():
 
     # Once the heaviest toy has left, the lightest get their look too.
     worst = (first.q0 - all_again.q0).argmax()
-    threshold, log_weights = all_again.q0[worst] + 0.01, np.where(TOYS == worst, 1, -gains)
+    threshold, log_weights = all_again.q0[worst] + 0.01, np.where(worst == TOYS, 1, -gains)
     tail = tail_again.checked_tail(threshold, log_weights)
     assert tail_again.q0[tail] == pytest.approx(all_again.q0[tail], abs=1e-3)
     assert (gains[first.q0 >= threshold] > 0.2).sum() >= 2

@@ -21,7 +21,7 @@ from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.search.landscape import Landscape, Minima
 from pyhf_asymz.search.moves import promising_moves, wide_moves
 from pyhf_asymz.search.profiles import along_free_factors
-from pyhf_asymz.search.roughness import CONVEX_ENOUGH, soft_moves
+from pyhf_asymz.search.roughness import CONVEX_ENOUGH, is_far_ranging, soft_moves
 from pyhf_asymz.search.samples import inflations
 from pyhf_asymz.search.starts import across_the_box, combined, crossovers, scattered
 
@@ -29,7 +29,7 @@ from pyhf_asymz.search.starts import across_the_box, combined, crossovers, scatt
 class _Effort(NamedTuple):
     restarts: int  # from each minimum, at most
     scattered: int
-    in_box: int  # starts in each round, if the fit has reached the bounds
+    in_box: int  # starts in each round, if minima can lie anywhere within the bounds
     frontier: int  # how many of the lowest minima are explored
     patience: int  # rounds without a new one among them, at most
 
@@ -104,7 +104,7 @@ def _explore(known: Landscape, effort: _Effort) -> None:
     steps = inflations(around)
 
     explored: set[float] = set()
-    quiet = 0
+    quiet = in_box = 0
     for _ in range(_MOST_ROUNDS):
         frontier = known.value[: effort.frontier].tolist()
         fresh = [at for at, value in enumerate(frontier) if value not in explored]
@@ -113,9 +113,12 @@ def _explore(known: Landscape, effort: _Effort) -> None:
         if quiet > min(len(known.value) // 2, effort.patience):
             break
         explored.update(frontier)
-        starts += [wide_moves(known.around(known.x[at]), effort.restarts) for at in fresh]
+        near = [known.around(known.x[at]) for at in fresh]
+        starts += [wide_moves(each, effort.restarts) for each in near]
+        if fresh[:1] == [0]:
+            in_box = effort.in_box * is_far_ranging(near[0])
         starts.append(combined(start, steps, effort.scattered, rng))
         starts.append(crossovers(likelihood, start, known.x, effort.scattered // 2, rng))
-        starts.append(across_the_box(likelihood, known.x[0], known.bounds, effort.in_box, rng))
+        starts.append(across_the_box(likelihood, known.x[0], known.bounds, in_box, rng))
         known.restart(np.concatenate(starts), effort.frontier)
         starts = []

@@ -16,7 +16,6 @@ from pyhf_asymz.search.floor_moves import has_decisive_floors
 from pyhf_asymz.search.landscape import Landscape
 from pyhf_asymz.search.moves import is_clearly_lowest, promising_moves, sample_moves
 from pyhf_asymz.search.neighbourhood import Neighbourhood
-from pyhf_asymz.search.starts import reaches_the_walls
 
 CONVEX_ENOUGH = 0.6
 """A move of at least this curvature gets no restart."""
@@ -25,6 +24,8 @@ CONVEX_ENOUGH = 0.6
 _ROUGH = 0.3
 # A sample has been suppressed if the fit leaves less than this fraction of it.
 _SUPPRESSED = 0.25
+# In σ, a reach that nears the usual bounds.
+_FAR = 4.5
 
 
 class Terrain(NamedTuple):
@@ -57,8 +58,21 @@ def _forces_mislead(known: Landscape, around: Neighbourhood) -> bool:
         or has_decisive_floors(around)
         or _hides_what_is_wanted(around)
         or _starts_switched_off(known)
-        or reaches_the_walls(known.likelihood, around.x, known.bounds)
+        or is_far_ranging(around)
     )
+
+
+def is_far_ranging(around: Neighbourhood) -> bool:
+    """Whether the data outweigh the constraints, so that minima lie anywhere within the bounds.
+
+    That is so if several systematics are on a bound. A small model needs none there: at a high
+    q0, factors that multiply each other may do better several σ away, where no single move leads.
+    """
+    likelihood, (lower, upper) = around.likelihood, around.bounds
+    on_bound = likelihood.constraints.alpha & ((around.x <= lower) != (around.x >= upper))
+    if np.count_nonzero(on_bound) >= 2:
+        return True
+    return around.is_small and around.reach > _FAR and not likelihood.additive
 
 
 def _hides_what_is_wanted(around: Neighbourhood) -> bool:

@@ -49,21 +49,10 @@ def crossovers(
     return crossed + (scattered(likelihood, start, count, rng) - start) / 2
 
 
-def reaches_the_walls(likelihood: Likelihood, x: Array, bounds: Bounds) -> bool:
-    """Whether several systematics are on a bound.
-
-    The data then outweigh the constraints, and minima lie anywhere that the bounds allow.
-    """
-    on_bound = (x <= bounds[0]) != (x >= bounds[1])
-    return bool(np.count_nonzero(likelihood.constraints.alpha & on_bound) >= 2)
-
-
 def across_the_box(
     likelihood: Likelihood, best: Array, bounds: Bounds, count: int, rng: np.random.Generator
 ) -> Array:
-    """Starts with many systematics on a bound, if the best minimum has several there."""
-    if not reaches_the_walls(likelihood, best, bounds):
-        return np.empty((0, len(best)))
+    """Starts from the best minimum, with many of its systematics anywhere within their bounds."""
     (lower, upper), shape = bounds, (count, len(best))
     # Two in three of the values that are drawn lie beyond the bounds, and end on one.
     drawn = np.clip(rng.uniform(-1, 2, shape), 0, 1)

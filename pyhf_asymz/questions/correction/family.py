@@ -35,15 +35,15 @@ class Family:
 
         def score(origin: float) -> Array:
             """By Barndorff-Nielsen's saddlepoint formula, which counts ties as half."""
-            rise = (counts - self._means(np.array([origin]))).sum(1)
-            rise += (tilts**2 - origin**2) * gaussian / 2
-            root = np.sqrt(2 * ((tilts - origin) * statistic - rise))
+            exponents = (origin - tilts)[:, None] * contrast.log_ratio
+            deviance = 2 * (counts * (np.expm1(exponents) - exponents)).sum(1)
+            root = np.sqrt(deviance + (tilts - origin) ** 2 * gaussian)
             u = np.abs(tilts - origin) * width
             return np.sign(tilts - origin) * (root + np.log(u / root) / root)
 
         null, signal = score(0.0), score(1.0)
         # It turns back where hardly a count is left.
-        rising = slice(max(np.nanargmin(null), np.nanargmin(signal)), None)
+        rising = slice(np.nan_to_num([null, signal], nan=np.inf).argmin(1).max(), None)
         self._tilts, self._statistic = tilts[rising], statistic[rising]
         self._null_scores, self._positions = null[rising], signal[rising]
 

@@ -34,7 +34,7 @@ _FARTHEST = 5.0
 # The range of dr/d(position) where it is extrapolated, and the guess before it is known.
 _SLOPES, _USUAL_SLOPE = (0.3, 2.0), 0.8
 # A missed minimum makes r too high, so the highest get a second look, and the very first a search.
-_LOOKED_AT, _SEARCHED = 10, 3
+_LOOKED_AT, _SEARCHED, _SEARCHED_IF_ROUGH = 10, 3, 12
 # The error allows for one more line, so many standard deviations below the others.
 _UNSEEN = 3.0
 # In σ: a median that cannot be told from 0, and a jump of Z0 that matters.
@@ -75,7 +75,10 @@ class Lines:
             positions = self._family.positions(data)
             if step == first == 0:
                 fits.find_starts()
-                fits.search(np.argsort(-fits.q0, kind="stable")[:_SEARCHED])
+                ranking = np.argsort(-fits.q0, kind="stable")
+                fits.search(ranking[:_SEARCHED])
+                if fits.fitter.is_rough:
+                    fits.search(ranking[_SEARCHED:_SEARCHED_IF_ROUGH])
             excess = np.sqrt(fits.q0) - _USUAL_SLOPE * positions
             fits.second_look(np.argsort(-excess, kind="stable")[:_LOOKED_AT])
             self._fitter = fits.fitter
@@ -85,10 +88,10 @@ class Lines:
             crossings = self._crossings(self._threshold())[first:]
             offsets = self._positions[first:] - crossings[:, None]
             # A flat line can stay above the threshold far into the null, so it must be seen below.
-            is_open = np.nanmin(offsets, 1) > 0
+            is_open = np.fmin.reduce(offsets, 1) > 0
             highest = self._middle + _FAR_ABOVE
             wanted = np.minimum(crossings - _CLOSE * is_open, highest)
-            is_vague = np.nanmin(np.abs(offsets), 1) > _CLOSE
+            is_vague = np.fmin.reduce(np.abs(offsets), 1) > _CLOSE
             # After a line's first fit, its crossing is only a guess.
             lines = indices(is_open | is_vague & (crossings < highest + (step == 0)))
             if not lines.size:

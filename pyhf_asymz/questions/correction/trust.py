@@ -17,7 +17,7 @@ from pyhf_asymz.questions.correction.expansion import Expansion
 _PROBES = 32
 # All in σ. The next order is about as large as the correction times a term.
 _LARGEST_TERM, _LARGEST_CORRECTION = 0.4, 0.13
-_OTHER_MINIMUM = 0.05
+_OTHER_MINIMUM, _OFF_CENTRE = 0.05, 0.3
 _LARGEST_HEIGHT, _LARGEST_COST = 0.09, 0.05
 # The share of the probes that may take a free factor to its bound.
 _RARE = 0.15
@@ -38,6 +38,12 @@ def is_trusted(expansion: Expansion) -> bool:
     free = expansion.nuisances if contrast.is_asimov else expansion.parameters
     held = expansion.on_bound(contrast.null) & expansion.nuisances
     if (held | expansion.on_bound(contrast.best) & free).any():
+        return False
+
+    # Nor is a fit stationary on the corner of a floor. T is then far from its mean at that fit.
+    mean = contrast.counts[0] @ contrast.log_ratio + contrast.gaussian_variance
+    offset = abs(contrast.statistic(contrast.data)[0] - mean) / np.sqrt(contrast.variance)
+    if not contrast.is_asimov and offset > _OFF_CENTRE:
         return False
 
     steps = _steps_of_toys(expansion)

@@ -32,7 +32,7 @@ def mc_variance(model: Model, values: Array) -> Array:
     return variance
 
 
-def mc_statistics_notices(fit: NullFit, mc_scale: float) -> list[Notice]:
+def mc_statistics_notices(fit: NullFit, mc_scale: float = 1.0) -> list[Notice]:
     """Warn if bins with few effective MC events, b²/σ², give most of the sensitivity."""
     uses = fit.model.workspace.modifiers.uses
     if not (uses["staterror"].rows.size or uses["shapesys"].rows.size):
