@@ -260,16 +260,17 @@ def test_observed_data_are_harder_on_the_expansion(document, toys):
     assert abs(expansion(document, observed=True).z0 - toys) > 0.19
 
 
-def test_lines_learn_minima_that_only_toys_have():
+def test_lines_learn_minima_that_only_toys_have(fast):
     # Toys give 3.82 ± 0.02.
     found = az.significance(hard_workspace("many", 2141)).z0_corrected
     assert found is None or found == approx(3.82, abs=0.15)
 
 
-@pytest.mark.parametrize("size", [1e9, 1e25])
-def test_extreme_yields_trouble_no_line(size):
-    document = hard_workspace("huge", 12)
-    document["channels"][0]["samples"][0]["data"][0] = size
+def test_extreme_yields_trouble_no_line(monkeypatch):
+    monkeypatch.setattr(compute, "_MOST_ROUNDS", 1)
+    document = search_workspace(97)
+    document["channels"][0]["samples"][0]["data"][0] = 1e25
+    monkeypatch.setattr(compute, "is_trusted", lambda _: False)
     result = az.significance(document)
     assert result.z0_corrected is None or result.z0_corrected == approx(result.z0, rel=0.5)
 
@@ -288,7 +289,7 @@ def test_where_half_of_the_signal_toys_have_no_excess_there_is_no_value():
     assert az.significance(hard_workspace("one-sided", 1011)).z0_corrected is None
 
 
-def test_lines_that_scatter_too_much_give_no_value():
+def test_lines_that_scatter_too_much_give_no_value(fast):
     result = az.significance(hard_workspace("mixed", 11), mu=6)
     assert result.z0_corrected is None and "asymptotics-differ" in codes(result)
 

@@ -83,3 +83,10 @@ def test_a_signal_region_for_other_signals_is_no_control_region(name, s):
     }
     roles = {each.name: each.role for each in az.summary(workspace(**channels)).channels}
     assert roles == {"high": "SR", name: "SR", "top": "CR"}
+
+
+def test_a_factor_that_would_need_thousands_to_matter_gets_no_bound_warning():
+    tiny = sample("tiny", [1e-4, 1e-6], normfactor("k"))
+    document = workspace(SR=[signal([10, 0]), sample("b", [20, 20]), tiny])
+    result = az.significance(document)
+    assert result.null_fit["k"] == 10 and "bound-active" not in codes(result)

@@ -43,7 +43,7 @@ OTHERS = [
 
 @pytest.fixture(autouse=True)
 def without_lines(monkeypatch):
-    """They would take nine tenths of the time. tests/test_correction.py gives them extreme yields."""
+    """They would take most of the time. test_correction.py gives them extreme yields."""
     monkeypatch.setattr("pyhf_asymz.questions.correction.compute._MOST_ROUNDS", 0)
 
 

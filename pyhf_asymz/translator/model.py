@@ -184,7 +184,7 @@ class Model:
         channels = self.workspace.channels
         masks = option("mask", *map(channels.bin_label, bins[:_MOST_MASKS].tolist()))
         which = f"these {len(bins)} bins" if len(bins) > 1 else "it"
-        floors = f" To stop yields at 0, as ROOT does, use {option('negative_yields', 'floor')}."
+        floors = f" To stop yields at 0, use {option('negative_yields', 'floor')}."
         return InputError(
             f"{channels.bin_place(int(bins[0]))} {fault}. Leave {which} out with {masks}"
             f"{' ...' * (len(bins) > _MOST_MASKS)}, or set a lowest rate with "

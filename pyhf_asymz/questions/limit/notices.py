@@ -85,7 +85,7 @@ def _on_bounds(task: Task, values: Array, mu: float) -> list[Notice]:
     if not fall > 4 * MATTERS:
         return []
     return [
-        lift.notice(f"Without those bounds, the fit at μ = {mu:.3g} gains {fall:.2f} in -2 ln L.")
+        lift.notice(f"With wider bounds, the fit at μ = {mu:.3g} gains {fall:.2f} in -2 ln L.")
     ]
 
 

@@ -1,7 +1,8 @@
 """Whether a significance rests on a parameter's bound.
 
-Bounds on which a fit ends are lifted, and the fit goes on from where it was. A factor's bound at 0
-or below stays: beyond it lie only negative yields.
+Bounds on which a fit ends are lifted, and the fit goes on from where it was. They move tenfold, and
+not away: at thousands, the factor of a tiny sample makes up a background that nobody means.
+A factor's bound at 0 or below stays: beyond it lie only negative yields.
 """
 
 from __future__ import annotations
@@ -44,8 +45,10 @@ class Lifting:
 
     def __call__(self, model: Model) -> Model:
         parameters = model.parameters
-        lower = np.where(self.low, np.where(self._is_alpha, -np.inf, _ZERO), parameters.lower)
-        upper = np.where(self.high, np.inf, parameters.upper)
+        lower, upper = parameters.lower, parameters.upper
+        below = np.where(self._is_alpha, lower - 9 * np.maximum(np.abs(lower), 1), _ZERO)
+        above = upper + 9 * np.maximum(np.abs(upper), 1)
+        lower, upper = np.where(self.low, below, lower), np.where(self.high, above, upper)
         return model.changed(parameters=replace(parameters, lower=lower, upper=upper))
 
     def notice(self, effect: str) -> Notice:
@@ -75,7 +78,7 @@ def bound_notices(expected: Expectation, observed: Discovery | None = None) -> l
         changes += found
     if not changes:
         return []
-    effect = f"Without those bounds, {' and '.join(changes)}."
+    effect = f"With wider bounds, {' and '.join(changes)}."
     return [Lifting(fit.model, points, with_poi=bool(observed)).notice(effect)]
 
 
