@@ -118,8 +118,11 @@ def seconds_to_correct(fit: NullFit) -> float:
 
 def _rounds(contrast: Contrast) -> int:
     """How many rounds of lines the model can have."""
-    affordable = _BUDGET // contrast.likelihood.layout.footprint
-    return min(affordable, _MOST_ROUNDS) * (contrast.r < _HIGHEST)
+    return min(_affordable(contrast), _MOST_ROUNDS) * (contrast.r < _HIGHEST)
+
+
+def _affordable(contrast: Contrast) -> int:
+    return _BUDGET // contrast.likelihood.layout.footprint
 
 
 def _for_continuous_data(contrast: Contrast, search: str) -> float | None:
@@ -141,7 +144,7 @@ def _from_lines(contrast: Contrast, search: str, guess: float) -> float | None:
     from pyhf_asymz.questions.correction.lines import Lines
 
     acceleration.announce(seconds_for(contrast.likelihood, _FITS))
-    lines = Lines(contrast, search)
+    lines = Lines(contrast, search, _affordable(contrast))
     with stage("Correcting Z0"):
         for done in range(1, rounds + 1):
             lines.add_round()

@@ -51,9 +51,13 @@ class Estimate(NamedTuple):
 
 
 class Lines:
-    """The lines so far. They take no seed, so the result is always the same."""
+    """The lines so far. They take no seed, so the result is always the same.
 
-    def __init__(self, contrast: Contrast, search: str) -> None:
+    With several minima more toys get the search, as far as so many are `affordable`.
+    """
+
+    def __init__(self, contrast: Contrast, search: str, affordable: int) -> None:
+        self._searched = min(affordable, _SEARCHED_IF_ROUGH)
         self._contrast, self._family = contrast, Family(contrast)
         self._fitter = ToyFitter.of(contrast, search, _PRECISION)
         self._rng = np.random.default_rng(0)
@@ -78,7 +82,7 @@ class Lines:
                 ranking = np.argsort(-fits.q0, kind="stable")
                 fits.search(ranking[:_SEARCHED])
                 if fits.fitter.is_rough:
-                    fits.search(ranking[_SEARCHED:_SEARCHED_IF_ROUGH])
+                    fits.search(ranking[_SEARCHED : self._searched])
             excess = np.sqrt(fits.q0) - _USUAL_SLOPE * positions
             fits.second_look(np.argsort(-excess, kind="stable")[:_LOOKED_AT])
             self._fitter = fits.fitter

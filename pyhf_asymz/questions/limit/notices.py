@@ -84,9 +84,7 @@ def _on_bounds(task: Task, values: Array, mu: float) -> list[Notice]:
     # At a limit √q is about 2, so q moves four times as far.
     if not fall > 4 * MATTERS:
         return []
-    return [
-        lift.notice(f"With wider bounds, the fit at μ = {mu:.3g} gains {fall:.2f} in -2 ln L.")
-    ]
+    return [lift.notice(f"With wider bounds, the fit at μ = {mu:.3g} gains {fall:.2f} in -2 ln L.")]
 
 
 def _several_minima(profile: Profile, mu: float) -> list[Notice]:
