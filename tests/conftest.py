@@ -23,6 +23,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Tests on the kernels come last, because scripts/test compiles them meanwhile."""
+
+    def needs_kernels(item):
+        return "fast" in item.fixturenames or any(
+            word in item.nodeid for word in ("numba", "test_kernels", "test_low_counts_equal_many")
+        )
+
+    items.sort(key=needs_kernels)
+
+
 class Run(NamedTuple):
     code: int
     out: str
