@@ -41,9 +41,7 @@ def is_trusted(expansion: Expansion) -> bool:
         return False
 
     # Nor is a fit stationary on the corner of a floor. T is then far from its mean at that fit.
-    mean = contrast.counts[0] @ contrast.log_ratio + contrast.gaussian_variance
-    offset = abs(contrast.statistic(contrast.data)[0] - mean) / np.sqrt(contrast.variance)
-    if not contrast.is_asimov and offset > _OFF_CENTRE:
+    if not contrast.is_asimov and _offset(contrast) > _OFF_CENTRE:
         return False
 
     steps = _steps_of_toys(expansion)
@@ -54,6 +52,12 @@ def is_trusted(expansion: Expansion) -> bool:
         and _is_flat(expansion, probes)
         and _signal_turn(expansion, steps) < _LARGEST_TURN
     )
+
+
+def _offset(contrast: Contrast) -> float:
+    """How many σ the data's T lies from its mean at the free fit."""
+    mean = contrast.counts[0] @ contrast.log_ratio + contrast.gaussian_variance
+    return float(abs(contrast.statistic(contrast.data)[0] - mean) / np.sqrt(contrast.variance))
 
 
 def _has_sparse_shapesys(contrast: Contrast) -> bool:

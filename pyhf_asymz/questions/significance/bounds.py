@@ -27,7 +27,7 @@ _ZERO = 1e-10
 
 
 class Lifting:
-    """The bounds on which these fits end, and models without them."""
+    """The bounds on which these fits end, and models in which those are wider."""
 
     def __init__(self, model: Model, points: Iterable[Array], with_poi: bool = False) -> None:
         self._parameters = parameters = model.parameters
@@ -71,15 +71,16 @@ def bound_notices(expected: Expectation, observed: Discovery | None = None) -> l
     points = [fit.values, *([true_point.values] if true_point else [])]
     lift = Lifting(fit.model, points)
     changes = _change("Z0", fit.z0, lambda: continued(expected, lift).z0) if lift else []
-    points *= bool(changes)
+    deciding = points if changes else []
     if observed and (own := Lifting(fit.model, (each.values for each in observed), True)):
         found = _change("the observed Z0", observed.z0, partial(_observed_z0, observed, own))
-        points += [each.values for each in observed] * bool(found)
-        changes += found
+        if found:
+            deciding += [each.values for each in observed]
+            changes += found
     if not changes:
         return []
     effect = f"With wider bounds, {' and '.join(changes)}."
-    return [Lifting(fit.model, points, with_poi=bool(observed)).notice(effect)]
+    return [Lifting(fit.model, deciding, with_poi=bool(observed)).notice(effect)]
 
 
 def _observed_z0(observed: Discovery, lift: Lifting) -> float:
