@@ -126,6 +126,13 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """An option that is on or off."""
+    if not isinstance(value, bool) and type(value).__name__ not in ("bool", "bool_"):
+        raise InputError(f"{option(name)} takes True or False, not a {type(value).__name__}.")
+    return bool(value)
+
+
 def texts(name: str, value: Any) -> tuple[str, ...]:
     """An option that takes one string or several."""
     several = isinstance(value, Iterable) and not isinstance(value, str)
@@ -147,9 +154,7 @@ def _checked(name: str, value: Any) -> Any:
     if name in ("fix", "mask", "blind"):
         return texts(name, value)
     if name in ("verify", "observed"):
-        if not isinstance(value, bool) and type(value).__name__ not in ("bool", "bool_"):
-            raise InputError(f"{option(name)} takes True or False, not a {type(value).__name__}.")
-        return bool(value)
+        return flag(name, value)
     if name in ("patch_name", "measurement", "poi") and not isinstance(value, str):
         raise InputError(f"{option(name)} takes a name, not {value!r}.")
     if name == "patches":

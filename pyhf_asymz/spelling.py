@@ -11,6 +11,7 @@ _FLAGS_WANTED = ContextVar("flags_wanted", default=False)
 _IRREGULAR_FLAGS = {
     "channels": "--channel",
     "controls": "--control",
+    "correction": "--no-correction",
     "groups": "--group",
     "optimizers": "--optimizer",
     "patches": "-p",

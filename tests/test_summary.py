@@ -227,6 +227,8 @@ NO_AUXILIARY_EVENTS = workspace(
 def test_a_refit_without_a_value_leaves_a_gap(document, tmp_path):
     result = az.summary(document)
     assert result.z0 == az.significance(document).z0 and "failed-refit" in codes(result)
+    (gap,) = (each.message for each in result.warnings if "all systematics" in each.message)
+    assert f"Z0 with {result.systematics[0].name!r} fixed" in gap
     first = result.systematics[0]
     assert (result.z0_stat_only, first.z0_fixed, first.gain) == (None, None, None)
     assert "not found" in str(result) and "nan" not in str(az.translate(document))
@@ -266,7 +268,7 @@ def test_a_goal_that_z0_jumps_over_has_no_strength(monkeypatch):
     monkeypatch.setattr(curves.Curve, "_z0", lambda self, mu, search: mu + 2 * (mu > 2.2))
     result = az.summary(counting(10, 100))
     assert result.mu_for == {"3": None, "5": approx(3)}
-    assert "3σ is left out. Reason: Z0 jumps from" in result.warnings[0].message
+    assert "for 3σ. Reason: Z0 jumps from" in result.warnings[0].message
 
 
 @pytest.mark.parametrize("b", [1e4, 1e6, 1e8])

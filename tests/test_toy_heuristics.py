@@ -62,7 +62,8 @@ def test_a_second_look_takes_missed_minima_out_of_the_tail():
     # Once the heaviest toy has left, the lightest get their look too.
     worst = (first.q0 - all_again.q0).argmax()
     threshold, log_weights = all_again.q0[worst] + 0.01, np.where(worst == TOYS, 1, -gains)
-    tail = tail_again.checked_tail(threshold, log_weights)
+    tail_again.check_tail(threshold, log_weights)
+    tail = tail_again.heaviest_above(threshold, log_weights)
     assert tail_again.q0[tail] == pytest.approx(all_again.q0[tail], abs=1e-3)
     assert (gains[first.q0 >= threshold] > 0.2).sum() >= 2
 

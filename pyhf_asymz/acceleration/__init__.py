@@ -88,6 +88,11 @@ def is_forced() -> bool:
     return os.environ.get(VARIABLE) == "numba"
 
 
+def is_open() -> bool:
+    """Whether the amount of work has any say in the choice."""
+    return loader.has_numba() and os.environ.get(VARIABLE) not in ("numba", "numpy")
+
+
 def is_wanted(seconds: float, cores: int = 1) -> bool:
     """Whether this much work should go to the kernels, which are compiled now if that pays.
 

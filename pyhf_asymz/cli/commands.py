@@ -14,6 +14,7 @@ from pyhf_asymz import acceleration
 from pyhf_asymz.cli.compilation import compile_kernels
 from pyhf_asymz.cli.options import (
     cl_option,
+    correction_option,
     model_options,
     output_options,
     parallel_options,
@@ -44,6 +45,7 @@ def cli(context: click.Context) -> None:
 
 @cli.command()
 @workspace_options
+@correction_option
 @output_options
 def significance(**options: Any) -> None:
     """The median discovery significance Z0."""
@@ -129,6 +131,7 @@ def merge(**options: Any) -> None:
 @model_options
 @click.option("--limit", is_flag=True, help="Also give CLs and the upper limits, and plot those.")
 @cl_option
+@correction_option
 @parallel_options
 @plot_option
 @output_options
@@ -154,6 +157,7 @@ def scan(**options: Any) -> None:
     metavar="PATTERN",
     help="The channels that are control regions. Default: those with little signal.",
 )
+@correction_option
 @plot_option
 @output_options
 def summary(group: tuple[str, ...], control: tuple[str, ...], **options: Any) -> None:
@@ -178,6 +182,7 @@ def summary(group: tuple[str, ...], control: tuple[str, ...], **options: Any) ->
     default="constant",
 )
 @word_option("systematics", ("constant", "sqrt"), "Likewise for systematics.", default="constant")
+@correction_option
 @plot_option
 @output_options
 def project(scale: tuple[float, ...], **options: Any) -> None:
@@ -212,6 +217,7 @@ def project(scale: tuple[float, ...], **options: Any) -> None:
     help="The fine edges in their own units, as 0,50,200, or their range; repeatable.",
 )
 @click.option("--output-workspace", metavar="FILE", help="Write the merged workspace to FILE.")
+@correction_option
 @plot_option
 @output_options
 def rebin(

@@ -109,6 +109,14 @@ cl_option = click.option(
     "--cl", type=float, default=0.95, metavar="X", help="The confidence level. Default: 0.95."
 )
 
+correction_option = click.option(
+    "--no-correction",
+    "correction",
+    flag_value=False,
+    default=True,
+    help="Leave out the corrected Z0, which can take seconds.",
+)
+
 plot_option = _all_of(
     click.option("--plot", metavar="FILE", help="Draw the result (.pdf, .png, .svg)."),
     click.option("--xlabel", metavar="TEXT", help="The plot's x label; $...$ is mathematics."),

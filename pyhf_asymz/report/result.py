@@ -83,14 +83,14 @@ def is_blinded(settings: dict[str, Any]) -> bool:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Result(Report, Lazy):
-    """An immutable result whose fields are its JSON keys."""
+    """An immutable result whose public fields are its JSON keys."""
 
     settings: dict[str, Any]
     warnings: tuple[Notice, ...]
 
     def _content(self) -> dict[str, Any]:
-        common = ("settings", "warnings")
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in common}
+        own = (each.name for each in fields(self) if each.name not in ("settings", "warnings"))
+        return {name: getattr(self, name) for name in own if not name.startswith("_")}
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -82,9 +82,8 @@ def _pairs(around: Neighbourhood, x: Array) -> Moves:
     """Every two of these moves at once, each a little short. They come with no estimate."""
     steps, each = x - around.x, np.arange(len(x))
     one, other = (each[:, None] < each).nonzero()
-    both = steps[one] + steps[other]
-    lines = np.tile(np.arange(len(both)), 2)
-    return Moves(around.x + np.concatenate([0.6 * both, 0.9 * both]), lines, np.zeros(len(lines)))
+    both = 0.75 * (steps[one] + steps[other])
+    return Moves(around.x + both, np.arange(len(both)), np.zeros(len(both)))
 
 
 def _best_of_each_line(around: Neighbourhood, kinds: list[Moves], limit: float, most: int) -> Moves:

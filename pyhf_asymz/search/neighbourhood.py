@@ -23,7 +23,7 @@ from pyhf_asymz.minimiser.batch import clipped
 from pyhf_asymz.minimiser.fit import Bounds
 
 FEW_PARAMETERS = 30
-_MOST_OF_A_KIND = 200
+_MOST_OF_A_KIND = 48
 
 
 class Moves(NamedTuple):

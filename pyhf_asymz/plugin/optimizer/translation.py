@@ -12,6 +12,7 @@ import numpy as np
 
 from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
+from pyhf_asymz.dispatch import seconds_for
 from pyhf_asymz.errors import InputError
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.translator.model import Model
@@ -96,7 +97,7 @@ class Translation:
         """
         if self.model.whole.constraints.weight.any():
             return None
-        search = acceleration.estimated_seconds(_RESTARTS, self.model.whole.layout.footprint)
+        search = seconds_for(self.model.whole, _RESTARTS)
         guess = min(_FITS_IN_A_LIMIT * search, _LONGEST_GUESS)
         return acceleration.kernels() is not None or acceleration.is_wanted(guess)
 

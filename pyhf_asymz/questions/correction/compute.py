@@ -44,10 +44,13 @@ _HIGHEST = 30.0
 
 
 class Correction:
-    """For one significance. Nothing is computed until `z0` or `notices` is read."""
+    """For one significance. Nothing is computed until `z0` or `notices` is read.
 
-    def __init__(self, fits: NullFit | Discovery, search: str) -> None:
-        self._asymptotic, self._search = fits.z0, search
+    One that is not `wanted` has neither.
+    """
+
+    def __init__(self, fits: NullFit | Discovery, search: str, wanted: bool = True) -> None:
+        self._asymptotic, self._search, self._wanted = fits.z0, search, wanted
         self._make_contrast: Callable[[], Contrast]
         if isinstance(fits, NullFit):
             self._name, self._least = "Z0", _NEGLIGIBLE
@@ -62,6 +65,8 @@ class Correction:
 
     @cached_property
     def z0(self) -> float | None:
+        if not self._wanted:
+            return None
         if self._asymptotic < self._least:
             return self._asymptotic
         try:
@@ -74,6 +79,8 @@ class Correction:
 
     @property
     def notices(self) -> list[Notice]:
+        if not self._wanted:
+            return []
         name, asymptotic, toys = self._name, self._asymptotic, command("toys")
         if self.z0 is None:
             message = (

@@ -34,7 +34,7 @@ _FARTHEST = 5.0
 # The range of dr/d(position) where it is extrapolated, and the guess before it is known.
 _SLOPES, _USUAL_SLOPE = (0.3, 2.0), 0.8
 # A missed minimum makes r too high, so the highest get a second look, and the very first a search.
-_LOOKED_AT, _SEARCHED, _SEARCHED_IF_ROUGH = 10, 3, 12
+_LOOKED_AT, _SEARCHED_IF_ROUGH = 10, 12
 # The error allows for one more line, so many standard deviations below the others.
 _UNSEEN = 3.0
 # In σ: a median that cannot be told from 0, and a jump of Z0 that matters.
@@ -78,11 +78,7 @@ class Lines:
             fits = ToyFits(self._fitter, data, retry=False)
             positions = self._family.positions(data)
             if step == first == 0:
-                fits.find_starts()
-                ranking = np.argsort(-fits.q0, kind="stable")
-                fits.search(ranking[:_SEARCHED])
-                if fits.fitter.is_rough:
-                    fits.search(ranking[_SEARCHED : self._searched])
+                fits.learn_starts(self._searched)
             excess = np.sqrt(fits.q0) - _USUAL_SLOPE * positions
             fits.second_look(np.argsort(-excess, kind="stable")[:_LOOKED_AT])
             self._fitter = fits.fitter

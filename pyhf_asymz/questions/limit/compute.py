@@ -16,6 +16,7 @@ from pyhf_asymz.questions.limit.hypotheses import Hypotheses, follow, rough_limi
 from pyhf_asymz.questions.limit.notices import limit_notices
 from pyhf_asymz.questions.limit.result import Curves, Exclusion, Limit, ObservedLimit
 from pyhf_asymz.questions.limit.unfloored import compare_with_pyhf
+from pyhf_asymz.report.later import later
 from pyhf_asymz.settings import (
     Asimov,
     BoundsChoice,
@@ -80,7 +81,7 @@ def limit(
         return Limit(
             cl=cl,
             **vars(numbers),
-            _curves=_curves(fits, numbers),
+            _curves=later(lambda: _curves(fits, numbers)),
             settings=settings_used(model, settings),
             warnings=(*model_notices(fits.model, settings), *notices),
         )

@@ -15,7 +15,11 @@ from pyhf_asymz.questions.limit.asymptotics import MEDIAN
 from pyhf_asymz.questions.limit.hypotheses import Curve, Hypotheses
 from pyhf_asymz.questions.limit.profile import Profile
 from pyhf_asymz.questions.significance.bounds import Lifting
-from pyhf_asymz.questions.significance.diagnostics import factors_at_zero, negative_notices
+from pyhf_asymz.questions.significance.diagnostics import (
+    factors_at_zero,
+    largest_changes,
+    negative_notices,
+)
 from pyhf_asymz.questions.significance.fitting import Task, strength_between
 from pyhf_asymz.questions.significance.likelihoods import MATTERS
 from pyhf_asymz.questions.significance.null_fit import Asimov, NullFit
@@ -106,10 +110,9 @@ def _several_minima(profile: Profile, mu: float) -> list[Notice]:
 def _moved(profile: Profile, before: Array, after: Array) -> str:
     """The nuisance parameters that differ most."""
     likelihood, names = profile.task.likelihood, profile.task.model.parameters.names
-    change = np.abs(after - before)
+    change = after - before
     change[likelihood.poi] = 0
-    order = np.argsort(-change, kind="stable")[:3]
-    chosen = order[change[order] > 0.1 * change.max()]
+    chosen = largest_changes(change)
     moved = (f"{names[likelihood.layout.index[at]]} = {after[at]:.3g}" for at in chosen)
     return listing(moved) or "no parameter moved"
 

@@ -63,9 +63,6 @@ class Limit(Drawable):
     likelihood: str
     _curves: Curves
 
-    def _content(self) -> dict[str, Any]:
-        return {key: value for key, value in super()._content().items() if key != "_curves"}
-
     def _tables(self) -> list[Table]:
         numbers = Exclusion(self.cls_expected, self.mu_expected, self.observed, self.likelihood)
         named = zip((*EDGES, "observed"), numbers.pairs(), strict=False)

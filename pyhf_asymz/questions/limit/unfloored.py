@@ -13,10 +13,9 @@ from pyhf_asymz.questions.limit.hypotheses import Curve, Hypotheses
 from pyhf_asymz.questions.limit.profile import Profile
 from pyhf_asymz.questions.significance.likelihoods import MATTERS
 from pyhf_asymz.questions.significance.observations import fit_again
+from pyhf_asymz.questions.significance.unfloored import likelihood_name
 from pyhf_asymz.settings import Settings
 from pyhf_asymz.spelling import option
-
-_ROUNDING = 1e-6
 
 
 def compare_with_pyhf(
@@ -24,7 +23,7 @@ def compare_with_pyhf(
 ) -> tuple[str, list[Notice]]:
     """Which likelihood the numbers at these μ are of, and a warning if that matters."""
     if settings.negative_yields != "auto":
-        return "floored" if settings.negative_yields == "floor" else "pyhf", []
+        return likelihood_name(settings), []
     largest, details = 0.0, []
     for curve, mu in quoted.items():
         if not any(profile.touches_floors(mu) for profile in curve.profiles):
@@ -46,8 +45,7 @@ def compare_with_pyhf(
         f"Yields stop at 0, which changes the limit. {' '.join(details)} "
         f"For pyhf's own likelihood, use {option('negative_yields', 'allow')}."
     )
-    likelihood = "floored" if largest > _ROUNDING else "pyhf"
-    return likelihood, [Notice("floored", message)] if details else []
+    return likelihood_name(settings, largest), [Notice("floored", message)] if details else []
 
 
 def _continued(fits: Hypotheses, curve: Curve, mu: float, settings: Settings) -> Curve:

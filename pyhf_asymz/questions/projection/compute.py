@@ -49,6 +49,7 @@ def project(
     *,
     mc_stat: Law = "constant",
     systematics: Law = "constant",
+    correction: bool = True,
     patches: Any = (),
     patchset: Any = None,
     patch_name: str | None = None,
@@ -81,6 +82,7 @@ def project(
         scales: The factors by which every yield is multiplied; by default from 0.25 to 100.
         mc_stat: With "sqrt", staterror and shapesys constraints narrow as 1/√scale.
         systematics: Likewise for normsys, histosys and lumi.
+        correction: Whether to give `z0_corrected` and its warnings, which can take seconds.
     """
     settings = Settings.among(locals())
     scenario = {
@@ -94,7 +96,7 @@ def project(
             f"{option('scales')} takes factors from {1 / LARGEST_FACTOR:g} to {LARGEST_FACTOR:g}."
         )
 
-    with baseline(source, settings, 2 * len(wanted)) as base:
+    with baseline(source, settings, 2 * len(wanted), correction) as base:
         scaled = partial(_scaled, base.model, scenario)
         curve = Curve(base, 1.0, lambda scale, hints, how: base.refit(scaled(scale), hints, how))
         with stage("Luminosities", len(wanted)) as advance:
@@ -106,7 +108,7 @@ def project(
         scale_for: dict[str, float | None] = {str(goal): None for goal in GOALS}
         cap = None
         for goal in GOALS:
-            with base.optional(f"The luminosity for {goal}σ"):
+            with base.optional(f"the luminosity for {goal}σ"):
                 if (cap := _cap_below(goal, curve, scaled)) is not None:
                     message = f"Here Z0 levels off at {cap:.3f}, so no luminosity gives {goal}σ."
                     base.further_notices.append(Notice("capped", message))

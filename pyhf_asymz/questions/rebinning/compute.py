@@ -28,6 +28,7 @@ from pyhf_asymz.settings import (
     Search,
     Settings,
     count,
+    flag,
     number,
     texts,
 )
@@ -45,6 +46,7 @@ def rebin(
     min_background: float = 5.0,
     max_mc_error: float = 0.2,
     axis: Any = None,
+    correction: bool = True,
     patches: Any = (),
     patchset: Any = None,
     patch_name: str | None = None,
@@ -86,8 +88,9 @@ def rebin(
         axis: The fine bins in their own units: their edges, just the first and the last if they
             are equally wide, or a histogram or its axis. A dict gives one for each channel's
             name or pattern. A workspace from `from_histograms` knows its own.
+        correction: Whether to give `z0_corrected` and its warnings, which can take seconds.
     """
-    settings = Settings.among(locals())
+    settings, correction = Settings.among(locals()), flag("correction", correction)
     limits = Limits(
         None if max_bins is None else count("max_bins", max_bins),
         number("min_background", min_background, zero=True),
@@ -103,8 +106,9 @@ def rebin(
         best = _best_binning(problem, before, notices)
         model, applied = problem.merged(best)
         after = problem.searched(best)
-        if settings.observed:
-            after = significance(Translated(model, applied), observed=True)
+        if settings.observed or not correction:
+            merged = Translated(model, applied)
+            after = significance(merged, observed=settings.observed, correction=correction)
     edges, workspace = problem.edges(best), _for_pyhf(model, notices)
     return Rebinning(
         z0=after.z0,

@@ -85,7 +85,7 @@ class Rebinning(FromBaseline, Drawable, Reusable):
 
     def _content(self) -> dict[str, Any]:
         content = super()._content()
-        del content["workspace"], content["_origin"]
+        del content["workspace"]
         # JSON has no infinity.
         content["axis_edges"] = {
             name: [edge if math.isfinite(edge) else None for edge in own]

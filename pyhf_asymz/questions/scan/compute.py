@@ -14,7 +14,7 @@ from pyhf_asymz.jobs.progress import progress_bar
 from pyhf_asymz.questions.keywords import with_model_options
 from pyhf_asymz.questions.limit.asymptotics import MEDIAN
 from pyhf_asymz.questions.limit.compute import USUAL_CL, confidence_level
-from pyhf_asymz.questions.scan.points import Work, are_candidates, candidate_work, grid_work
+from pyhf_asymz.questions.scan.points import Asked, Work, are_candidates, candidate_work, grid_work
 from pyhf_asymz.questions.scan.result import Scan, ScanPoint
 from pyhf_asymz.report.files import Path
 from pyhf_asymz.report.result import plain
@@ -26,6 +26,7 @@ from pyhf_asymz.settings import (
     ResponseName,
     Search,
     Settings,
+    flag,
 )
 from pyhf_asymz.spelling import option
 
@@ -44,6 +45,7 @@ def scan(
     executor: Any = None,
     checkpoint: Path | None = None,
     progress: bool | None = None,
+    correction: bool = True,
     patches: Any = (),
     patchset: Any = None,
     patch_name: str | None = None,
@@ -88,9 +90,10 @@ def scan(
         executor: A Dask `Client` or a `concurrent.futures.Executor` to run on.
         checkpoint: A file that keeps finished work, from which a rerun resumes.
         progress: Whether to show progress; by default only on a terminal or in a notebook.
+        correction: Whether to give `z0_corrected` and its warnings, which can take seconds.
     """
     settings = Settings.among(locals())
-    level = _level_of_limits(limit, cl)
+    asked = Asked(_level_of_limits(limit, cl), flag("correction", correction))
     runner = Workers(workers, scheduler, executor)
     settings, notices = resumed_settings(checkpoint, settings)
     if (candidates := are_candidates(source)) and signals:
@@ -99,11 +102,10 @@ def scan(
             f"To apply a patch to each of them, give {option('patches')}."
         )
     if candidates:
-        work = candidate_work(source, settings, level)
+        work = candidate_work(source, settings, asked)
     else:
-        work = grid_work(source, signals, settings, level)
-    # Without limits the entry is left out, as in the checkpoints from before there were any.
-    identity = work.identity | ({"limit": level} if level else {})
+        work = grid_work(source, signals, settings, asked)
+    identity = work.identity | asked.identity()
     title = "Candidates" if candidates else "Signal points"
     with checkpointed(checkpoint, "scan", identity, {}) as journal:
         rows = _evaluate_all(work, runner, journal, title, progress)
@@ -113,7 +115,7 @@ def scan(
         labels=work.labels,
         points=tuple(rows),
         failed=sum(row.error is not None for row in rows),
-        cl=level,
+        cl=asked.cl,
         settings=settings.to_dict(),
         warnings=(*notices, *_grouped_warnings(rows)),
     )

@@ -45,22 +45,35 @@ class Candidate:
     values: tuple[()] = ()
 
 
+class Asked(NamedTuple):
+    """What each point gets beside its Z0: limits at the level `cl`, and the corrected Z0."""
+
+    cl: float | None
+    correction: bool
+
+    def identity(self) -> dict[str, Any]:
+        """Defaults are left out, as in the checkpoints from before there was a choice."""
+        entries = {"limit": self.cl} if self.cl else {}
+        return entries if self.correction else entries | {"correction": False}
+
+
 @dataclass(frozen=True)
 class Evaluate:
     """Holds what every point shares and none changes. Candidates share no background."""
 
     settings: Settings
+    asked: Asked
     background: RawWorkspace | None = None
     extra_patches: tuple[tuple[Any, str], ...] = ()
     compiled: bool = False
-    cl: float | None = None
 
     def __call__(self, point: SignalPoint | Candidate) -> ScanPoint | UnmatchedOption:
         """An unmatched option is handed back, since only all points together tell its fault."""
         try:
             with acceleration.pinned(self.compiled):
                 model = self._model(point)
-                result = significance(Translated(model, self.settings))
+                source = Translated(model, self.settings)
+                result = significance(source, correction=self.asked.correction)
                 limit, notices = self._limit(model)
                 found = {key: getattr(result, key) for key in _PASSED_ON}
                 found["warnings"] = tuple(dict.fromkeys([*notices, *result.warnings]))
@@ -81,13 +94,13 @@ class Evaluate:
 
     def _limit(self, model: Model) -> tuple[Exclusion | None, list[Notice]]:
         """A limit that fails leaves the point its Z0."""
-        if self.cl is None:
+        if self.asked.cl is None:
             return None, []
         try:
             with one_thread():
-                return exclude(model, self.settings, self.cl)[1:]
+                return exclude(model, self.settings, self.asked.cl)[1:]
         except AsymzError as error:
-            return None, [Notice("failed-refit", f"The limit is left out. Reason: {error}")]
+            return None, [Notice("failed-refit", f"Left out: the limit. Reason: {error}")]
 
     def _model(self, point: SignalPoint | Candidate) -> Model:
         if isinstance(point, Candidate):
@@ -134,19 +147,19 @@ def _may_be_workspace(value: Any) -> bool:
     return is_path(value) or is_model(value) or isinstance(value, Translated | Reusable)
 
 
-def grid_work(source: Any, signals: Any, settings: Settings, cl: float | None) -> Work:
+def grid_work(source: Any, signals: Any, settings: Settings, asked: Asked) -> Work:
     background = _opened(source, settings)
     check_background(background, settings)
     labels, points = signal_grid(signals, background, settings)
     extra = tuple(load(patch, f"patch {index}") for index, patch in enumerate(settings.patches))
     readable = [(p.name, p.values, _operations(p.patch)) for p in points]
     patches = digest([readable, [patch for patch, _ in extra]])
-    evaluate = Evaluate(_after_patching(settings), background, extra, cl=cl)
+    evaluate = Evaluate(_after_patching(settings), asked, background, extra)
     evaluate = _on_best_kernels(evaluate, points, [background] * len(points))
     return Work(labels, points, evaluate, run_identity(background, settings) | {"patches": patches})
 
 
-def candidate_work(sources: Mapping[Any, Any], settings: Settings, cl: float | None) -> Work:
+def candidate_work(sources: Mapping[Any, Any], settings: Settings, asked: Asked) -> Work:
     """A candidate that cannot be read spoils only itself, unless none can."""
     if len(names := [str(name) for name in sources]) > len(set(names)):
         raise InputError("Two candidates have names that read the same. Rename one.")
@@ -165,7 +178,7 @@ def candidate_work(sources: Mapping[Any, Any], settings: Settings, cl: float | N
     contents = [(name, identities.get(name, {}).get("workspace")) for name in names]
     identity = next(iter(identities.values())) | {"workspace": digest(contents)}
     readable = [point.workspace for point in points if isinstance(point.workspace, RawWorkspace)]
-    evaluate = _on_best_kernels(Evaluate(_after_patching(settings), cl=cl), points, readable)
+    evaluate = _on_best_kernels(Evaluate(_after_patching(settings), asked), points, readable)
     return Work((), points, evaluate, identity)
 
 
@@ -176,8 +189,8 @@ def _on_best_kernels(
     channels = (channel for each in workspaces for channel in each.document["channels"])
     modifiers = sum(len(sample["modifiers"]) for each in channels for sample in each["samples"])
     seconds = _SECONDS_PER_POINT * len(workspaces) + _SECONDS_PER_MODIFIER * modifiers
-    seconds *= _COST_OF_LIMITS if evaluate.cl else 1
-    if points:
+    seconds *= _COST_OF_LIMITS if evaluate.asked.cl else 1
+    if points and evaluate.asked.correction and acceleration.is_open():
         seconds += len(points) * evaluate.seconds_to_correct(points[len(points) // 2])
     return replace(evaluate, compiled=acceleration.is_wanted(seconds, allowed_cores()))
 

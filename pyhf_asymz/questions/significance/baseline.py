@@ -11,7 +11,7 @@ from typing import Any
 from pyhf_asymz import acceleration
 from pyhf_asymz.arrays import Array
 from pyhf_asymz.dispatch import seconds_for
-from pyhf_asymz.errors import AsymzError, InputError, Notice, inside
+from pyhf_asymz.errors import AsymzError, InputError, Notice, inside, listing
 from pyhf_asymz.minimiser.threads import one_thread
 from pyhf_asymz.questions.correction.compute import Correction
 from pyhf_asymz.questions.significance import likelihoods, unfloored
@@ -28,8 +28,9 @@ from pyhf_asymz.questions.significance.observations import Discovery, fit_discov
 from pyhf_asymz.questions.significance.result import Observed
 from pyhf_asymz.questions.significance.unfloored import Unfloored
 from pyhf_asymz.report.later import later
+from pyhf_asymz.report.messages import headline
 from pyhf_asymz.search.multistart import GUIDED
-from pyhf_asymz.settings import Settings
+from pyhf_asymz.settings import Settings, flag
 from pyhf_asymz.spelling import option
 from pyhf_asymz.translator.build import model_notices, model_of, settings_used
 from pyhf_asymz.translator.model import Model
@@ -42,7 +43,10 @@ class Baseline:
     settings: Settings
     expected: Expectation
     observed: Discovery | None
+    corrects: bool = True
     further_notices: list[Notice] = field(default_factory=list)
+    # By the headline of a reason: that reason, and what it has left out.
+    _gaps: dict[str, tuple[str, list[str]]] = field(default_factory=dict)
 
     @property
     def fit(self) -> NullFit:
@@ -73,12 +77,14 @@ class Baseline:
 
     @contextmanager
     def optional(self, what: str) -> Iterator[None]:
-        """A side fit that fails leaves a gap and a warning, and spares the rest."""
+        """A side fit that fails leaves a gap and a warning, and spares the rest.
+
+        One bin can fail many fits, so gaps with the same reason share their warning.
+        """
         try:
             yield
         except AsymzError as error:
-            message = f"{what} is left out. Reason: {error}"
-            self.further_notices.append(Notice("failed-refit", message))
+            self._gaps.setdefault(headline(str(error)), (str(error), []))[1].append(what)
 
     @cached_property
     def _own_notices(self) -> list[Notice]:
@@ -91,7 +97,11 @@ class Baseline:
 
     @property
     def notices(self) -> tuple[Notice, ...]:
-        return tuple(dict.fromkeys(self._own_notices + self.further_notices))
+        gaps = [
+            Notice("failed-refit", f"Left out: {listing(dict.fromkeys(names))}. Reason: {reason}")
+            for reason, names in self._gaps.values()
+        ]
+        return tuple(dict.fromkeys(self._own_notices + self.further_notices + gaps))
 
     def add_notices(self, expectation: Expectation, where: str, mc_scale: float = 1.0) -> None:
         """Add the warnings of a further fit, whose MC variances are `mc_scale` times these."""
@@ -140,7 +150,10 @@ class Baseline:
         return fields | {"z0_corrected": later(lambda: own.z0), "warnings": later(warnings)}
 
     def correction_of(self, fit: NullFit) -> Correction:
-        return self._correction if fit is self.fit else Correction(fit, self.settings.search)
+        return self._correction if fit is self.fit else self._new_correction(fit)
+
+    def _new_correction(self, fits: NullFit | Discovery) -> Correction:
+        return Correction(fits, self.settings.search, self.corrects)
 
     @cached_property
     def _unfloored(self) -> Unfloored:
@@ -153,11 +166,11 @@ class Baseline:
 
     @cached_property
     def _correction(self) -> Correction:
-        return Correction(self.fit, self.settings.search)
+        return self._new_correction(self.fit)
 
     @cached_property
     def _observed_correction(self) -> Correction | None:
-        return Correction(self.observed, self.settings.search) if self.observed else None
+        return self._new_correction(self.observed) if self.observed else None
 
     def _observed(self) -> Observed | None:
         fits, correction = self.observed, self._observed_correction
@@ -185,11 +198,14 @@ def _passed_on(notices: list[Notice], where: str, known: Iterable[Notice]) -> li
 
 
 @contextmanager
-def baseline(source: Any, settings: Settings, refits: int = 0) -> Iterator[Baseline]:
+def baseline(
+    source: Any, settings: Settings, refits: int = 0, correction: bool = True
+) -> Iterator[Baseline]:
     """Fit a `Model` or any other source. Errors inside the block name the workspace too.
 
     `refits` announces about so many more fits like this one, which may make the job a long one.
     """
+    corrects = flag("correction", correction)
     model = source if isinstance(source, Model) else model_of(source, settings)
     with inside(model.workspace.source.label), one_thread():
         expected = likelihoods.expected(model, settings)
@@ -202,4 +218,4 @@ def baseline(source: Any, settings: Settings, refits: int = 0) -> Iterator[Basel
         observed = None
         if settings.observed:
             observed = fit_discovery(expected.fit.model, settings.strength, settings.search)
-        yield Baseline(settings, expected, observed)
+        yield Baseline(settings, expected, observed, corrects)

@@ -8,6 +8,7 @@ from pyhf_asymz.questions.keywords import with_model_options
 from pyhf_asymz.questions.significance.baseline import baseline
 from pyhf_asymz.questions.significance.normal import significance_fields
 from pyhf_asymz.questions.significance.result import Significance
+from pyhf_asymz.report.later import later
 from pyhf_asymz.settings import (
     Asimov,
     BoundsChoice,
@@ -24,6 +25,7 @@ from pyhf_asymz.translator.build import lean_model_of
 def significance(
     source: Any,
     *,
+    correction: bool = True,
     patches: Any = (),
     patchset: Any = None,
     patch_name: str | None = None,
@@ -52,9 +54,12 @@ def significance(
     >>> import pyhf_asymz as az
     >>> round(az.significance("workspaces/dilepton/workspace.json").z0, 3)
     3.74
+
+    Args:
+        correction: Whether to give `z0_corrected` and its warnings, which can take seconds.
     """
     settings = Settings.among(locals())
-    with baseline(lean_model_of(source, settings), settings) as base:
+    with baseline(lean_model_of(source, settings), settings, correction=correction) as base:
         fit = base.fit
         methods = {"formula" if part.by_formula else "newton" for part in fit.parts}
         minimum = "single-fit" if base.settings.search == "off" else "lowest-found"
@@ -63,6 +68,6 @@ def significance(
             model=base.model.paper_model,
             method="+".join(sorted(methods)) or "formula",
             minimum="proven" if fit.proven else minimum,
-            null_fit=base.by_name(fit.values),
+            null_fit=later(lambda: base.by_name(fit.values)),
             **base.with_correction(),
         )

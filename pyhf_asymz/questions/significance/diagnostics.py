@@ -141,7 +141,7 @@ def _several_minima(fit: NullFit) -> list[Notice]:
     unit = np.where(weight > 0, np.sqrt(weight), 1 / (np.abs(fit.truth) + 1e-9))
     parameters = listing(
         f"{names[i]} ({first[i]:.2f} to {fit.values[i]:.2f})"
-        for i in _largest((fit.values - first) * unit)
+        for i in largest_changes((fit.values - first) * unit)
     )
     floored = fit.model.is_floored
     yields = (terms.yields(v, floored) for v in (first, fit.values))
@@ -149,7 +149,7 @@ def _several_minima(fit: NullFit) -> list[Notice]:
     samples = listing(
         f"{channels.row_sample[row]} in {channels.names[channels.row_channel[row]]} "
         f"({before[row]:.3g} to {after[row]:.3g} events)"
-        for row in _largest((after - before) / np.sqrt(1 + np.abs(after) + np.abs(before)))
+        for row in largest_changes((after - before) / np.sqrt(1 + np.abs(after) + np.abs(before)))
     )
     message = (
         f"The likelihood has several minima, and Z0 = {fit.z0:.4f} is that of the lowest. Another "
@@ -160,6 +160,7 @@ def _several_minima(fit: NullFit) -> list[Notice]:
     return [Notice("several-minima", message)]
 
 
-def _largest(changes: Array) -> Array:
+def largest_changes(changes: Array) -> Array:
+    """The places of the three largest, less any that are small beside the first."""
     order = np.argsort(-np.abs(changes), kind="stable")[:3]
-    return order[np.abs(changes[order]) >= 0.1 * np.abs(changes[order[0]])]
+    return order[np.abs(changes[order]) > 0.1 * np.abs(changes[order[0]])]

@@ -67,14 +67,21 @@ def _compared(
     z: float, refit: Callable[[], tuple[float, Points] | None], settings: Settings
 ) -> Unfloored:
     if settings.negative_yields != "auto":
-        return Unfloored("floored" if settings.negative_yields == "floor" else "pyhf")
+        return Unfloored(likelihood_name(settings))
     try:
         plain, points = refit() or (z, [])
     except AsymzError:
         return Unfloored("floored", matters=True)
     if abs(plain - z) > MATTERS:
         return Unfloored("floored", True, plain, points)
-    return Unfloored("floored" if abs(plain - z) > _ROUNDING * (1 + abs(z)) else "pyhf")
+    return Unfloored(likelihood_name(settings, abs(plain - z) / (1 + abs(z))))
+
+
+def likelihood_name(settings: Settings, change: float = 0.0) -> str:
+    """With `auto`, a result is pyhf's unless the floors `change` it by more than rounding."""
+    if settings.negative_yields == "auto":
+        return "floored" if change > _ROUNDING else "pyhf"
+    return "floored" if settings.negative_yields == "floor" else "pyhf"
 
 
 def _rests_on_floors(fit: NullFit) -> bool:

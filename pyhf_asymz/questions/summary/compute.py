@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_asymz.arrays import Array
-from pyhf_asymz.errors import AsymzError, InputError, Notice, listing
+from pyhf_asymz.errors import InputError, Notice
 from pyhf_asymz.jobs.progress import stage
 from pyhf_asymz.questions.curves import GOALS, Curve
 from pyhf_asymz.questions.keywords import with_model_options
@@ -47,6 +47,7 @@ def summary(
     *,
     groups: Mapping[str, Patterns] | None = None,
     controls: Patterns | None = None,
+    correction: bool = True,
     patches: Any = (),
     patchset: Any = None,
     patch_name: str | None = None,
@@ -78,9 +79,10 @@ def summary(
     Args:
         groups: From a name to the patterns of systematics that are ranked as one.
         controls: The patterns of the control regions' names; by default they are inferred.
+        correction: Whether to give `z0_corrected` and its warnings, which can take seconds.
     """
     settings = Settings.among(locals())
-    with baseline(source, settings, _REFITS) as base:
+    with baseline(source, settings, _REFITS, correction) as base:
         fit, parameters = base.fit, base.model.parameters
         if controls is None:
             is_control = inferred_control_regions(fit)
@@ -89,10 +91,10 @@ def summary(
         constrained = (parameters.weight > 0) & ~parameters.fixed
         constrained[base.model.poi] = False
         choices = _systematics(base, constrained, groups or {})
+        named = {repr(name): members for name, members in choices.items()}
         with stage("Systematics"):
-            found, failures = z0_with_fixed(base, [np.flatnonzero(constrained), *choices.values()])
+            found = z0_with_fixed(base, {"all systematics": np.flatnonzero(constrained)} | named)
         stat_only, *fixed = (None if np.isnan(z0) else z0 for z0 in found.tolist())
-        base.further_notices.extend(_failure_notices(failures, list(choices)))
         # Fixing also raises a free fit that lies below the true point, and that can lower Z0.
         if fit.free is None and (lowest := np.nanmin([fit.z0, *found])) < fit.z0 - MATTERS:
             message = (
@@ -137,18 +139,6 @@ def _systematics(base: Baseline, constrained: Array, groups: Mapping[str, Any]) 
     return choices
 
 
-def _failure_notices(failures: Mapping[int, AsymzError], names: list[str]) -> list[Notice]:
-    """One warning for all, since a single bin is usually behind them."""
-    if not failures:
-        return []
-    labels = ["all systematics (statistics only)", *map(repr, names)]
-    message = (
-        "Z0 with some systematics fixed is left out. That is for "
-        f"{listing(labels[at] for at in sorted(failures))}. Reason: {failures[min(failures)]}"
-    )
-    return [Notice("failed-refit", message)]
-
-
 def _rank(item: SystematicImpact) -> tuple[float, str]:
     """Those without a number come first, because their gain may be infinite."""
     return -np.inf if item.gain is None else -round(item.gain, 9), item.name
@@ -181,7 +171,7 @@ def _strengths_needed(base: Baseline) -> dict[str, float | None]:
     curve = Curve(base, base.settings.strength, refit)
     needed: dict[str, float | None] = {str(goal): None for goal in GOALS}
     for goal in GOALS:
-        with base.optional(f"The signal strength for {goal}σ"):
+        with base.optional(f"the signal strength for {goal}σ"):
             needed[str(goal)] = mu = curve.reaching(goal)
             if mu is not None:
                 base.add_notices(curve.at(mu), f"At the μ for {goal}σ")

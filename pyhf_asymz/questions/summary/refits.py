@@ -3,61 +3,40 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from pyhf_asymz.arrays import Array, copies, indices, marked
 from pyhf_asymz.dispatch import minimise
-from pyhf_asymz.errors import AsymzError
 from pyhf_asymz.questions.significance.baseline import Baseline
 from pyhf_asymz.questions.significance.fitting import Task
 from pyhf_asymz.questions.significance.likelihoods import MATTERS
-from pyhf_asymz.questions.significance.null_fit import NullFit, PartFit, fit_null
+from pyhf_asymz.questions.significance.null_fit import PartFit, fit_null
 
 _MINIMA_AS_STARTS = 6
 # In pieces, so that thousands of choices on thousands of bins stay within memory.
 _PIECE = 1_000_000
 
 
-class Refits(NamedTuple):
-    """A value for each choice. It is NaN where a fit failed, and `failures` then says why."""
-
-    values: Array
-    failures: dict[int, AsymzError]
-
-    def fail(self, choice: int, error: AsymzError) -> None:
-        self.values[choice], self.failures[choice] = np.nan, error
-
-
-def z0_with_fixed(base: Baseline, choices: list[Array]) -> Refits:
-    """Each choice lists some of the model's parameters."""
-    q0, failures = _q0_with_fixed(base.fit, choices, base.variant_search)
-    return Refits(np.sqrt(np.maximum(q0, 0)), failures)
-
-
-def _q0_with_fixed(fit: NullFit, choices: list[Array], search: str) -> Refits:
-    size, q0 = len(fit.truth), Refits(np.full(len(choices), fit.q0), {})
+def z0_with_fixed(base: Baseline, choices: Mapping[str, Array]) -> Array:
+    """Each choice lists some of the model's parameters. Z0 is NaN where a fit fails."""
+    fit, names, members = base.fit, list(choices), list(choices.values())
+    size, q0 = len(fit.truth), np.full(len(choices), fit.q0)
     parts = [each for each in fit.parts if each.part.members.size]
     if fit.free or any(each.part.likelihood.constraints.tie is not None for each in parts):
         # Fixing is then more than a bound in one fit, so the model is rebuilt.
-        hints = fit.minima(_MINIMA_AS_STARTS)
-        for index, choice in enumerate(choices):
+        q0[:], hints = np.nan, fit.minima(_MINIMA_AS_STARTS)
+        for at, (name, choice) in enumerate(choices.items()):
             model = fit.model.fixing(marked(choice, size), fit.truth)
-            try:
-                q0.values[index] = fit_null(model, fit.truth, search, hints).q0
-            except AsymzError as error:
-                q0.fail(index, error)
-        return q0
-
-    for each, piece in _pieces(parts, choices, size):
-        places = each.part.likelihood.layout.index
-        held = np.array([marked(choices[index], size + 1)[places] for index in piece])
-        values, failures = _refit_part(fit, each, held, search)
-        q0.values[piece] += values - each.q0
-        q0.failures.update({piece[at]: error for at, error in failures.items()})
-    return q0
+            with base.optional(f"Z0 with {name} fixed"):
+                q0[at] = fit_null(model, fit.truth, base.variant_search, hints).q0
+    else:
+        for each, piece in _pieces(parts, members, size):
+            places = each.part.likelihood.layout.index
+            held = np.array([marked(members[at], size + 1)[places] for at in piece])
+            q0[piece] += _refit_part(base, each, held, [names[at] for at in piece]) - each.q0
+    return np.sqrt(np.maximum(q0, 0))
 
 
 def _pieces(
@@ -76,7 +55,9 @@ def _pieces(
             yield each, touching[at][first : first + count]
 
 
-def _refit_part(fit: NullFit, part_fit: PartFit, held: Array, search: str) -> Refits:
+def _refit_part(base: Baseline, part_fit: PartFit, held: Array, names: list[str]) -> Array:
+    """The part's q0 for each of the named masks of parameters to hold."""
+    fit, search = base.fit, base.variant_search
     likelihood, data = fit.model.likelihood_of(part_fit.part), fit.data(part_fit.part)
     truth, everyone = data.centres[0], np.arange(len(held))
     lower = np.where(held, truth, likelihood.constraints.lower)
@@ -90,12 +71,10 @@ def _refit_part(fit: NullFit, part_fit: PartFit, held: Array, search: str) -> Re
     # little is at most that far off.
     gain = np.sqrt(np.maximum(fit.q0 + fits.value - part_fit.q0, 0)) - fit.z0
     doubtful = (gain > MATTERS) & (search != "off" and not likelihood.is_convex)
-    q0 = Refits(fits.value.copy(), {})
-    for at in indices(doubtful | ~fits.converged).tolist():
+    q0 = np.where(doubtful | ~fits.converged, np.nan, fits.value)
+    for at in indices(np.isnan(q0)).tolist():
         name, bounds = "a μ = 0 fit with systematics fixed", (lower[at], upper[at])
         task = Task(name, fit.model, likelihood, data, search, bounds)
-        try:
-            q0.values[at] = task.solve(truth[None], fits.at(slice(at, at + 1))).value[0]
-        except AsymzError as error:
-            q0.fail(at, error)
+        with base.optional(f"Z0 with {names[at]} fixed"):
+            q0[at] = task.solve(truth[None], fits.at(slice(at, at + 1))).value[0]
     return q0

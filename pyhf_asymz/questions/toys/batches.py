@@ -46,7 +46,7 @@ class Batches:
         def null_toys(how: NullToys) -> tuple[ToyFits, Array]:
             data, log_weights = how.source.draw(size, rng)
             fits = ToyFits(how.fitter, data)
-            fits.checked_tail(how.threshold, log_weights)
+            fits.check_tail(how.threshold, log_weights)
             return fits, log_weights
 
         with one_thread(), acceleration.pinned(self.compiled):

@@ -21,7 +21,7 @@ from pyhf_asymz.search.multistart import lowest_minimum
 from pyhf_asymz.search.neighbourhood import FEW_PARAMETERS
 from pyhf_asymz.search.starts import scattered
 
-_MOST_STARTS = 16
+_MOST_STARTS, _HIGHEST = 16, 3
 # A small model is tried from so many scattered starts.
 _SCATTERED = 24
 # A start is kept if it moves √q0 by this much, in the mean over so many toys.
@@ -109,18 +109,19 @@ class ToyFits:
         toys = np.flatnonzero(q0 >= threshold)
         return toys[np.lexsort([-q0[toys], -log_weights[toys]])]
 
-    def checked_tail(self, threshold: float, log_weights: Array) -> Array:
-        """The toys with at least this q0 after a second look, the heaviest first.
+    def check_tail(self, threshold: float, log_weights: Array) -> None:
+        """Give the toys with at least this q0 a second look.
 
         A fit that stops too high puts a common toy into the tail, and such toys can be most of it.
         Where no second minimum is known, only the heaviest are looked at, unless one leaves.
         """
+        if not self.fitter.searches:
+            return
         tail = self.heaviest_above(threshold, log_weights)
         first = len(tail) if self.fitter.is_rough else math.ceil(_FIRST_LOOK * len(tail))
         self.second_look(tail[:first])
         if (self.q0[tail[:first]] < threshold).any():
             self.second_look(tail[first:])
-        return self.heaviest_above(threshold, log_weights)
 
     def points(self, toys: Array) -> tuple[Array, Array]:
         """These toys' free fits and their μ = 0 fits."""
@@ -150,6 +151,18 @@ class ToyFits:
         """Give both fits of these toys the full search."""
         for toy in np.unique(self._copies[toys]).tolist() if self.fitter.searches else ():
             self._search(toy, "auto")
+
+    def learn_starts(self, if_rough: int = 0) -> None:
+        """Find the starts that later toys will need.
+
+        A missed minimum makes q0 too high, so the highest toys get the search. If the model has
+        several minima, up to `if_rough` of them do.
+        """
+        self.find_starts()
+        ranking = np.argsort(-self.q0, kind="stable")
+        self.search(ranking[:_HIGHEST])
+        if self.fitter.is_rough:
+            self.search(ranking[_HIGHEST:if_rough])
 
     def find_starts(self) -> None:
         """Try likely starts on a few of the toys, and keep those that matter.
@@ -274,7 +287,8 @@ def _distinct(fitter: ToyFitter, data: Data) -> tuple[Data, Array]:
     if not is_discrete(fitter.likelihood):
         return data, np.arange(count)
     table = np.concatenate([data.counts, data.centres[:, fitter.likelihood.constraints.poisson]], 1)
-    order = np.lexsort(table.T)
+    # Sorting by one irrational mixture of the columns brings equal rows together.
+    order = (table * np.sqrt(np.pi + np.arange(table.shape[1]))).sum(1).argsort()
     new = np.append(True, np.diff(table[order], axis=0).any(1))
     copies = np.empty(count, int)
     copies[order] = np.cumsum(new) - 1

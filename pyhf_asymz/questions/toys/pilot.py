@@ -21,8 +21,8 @@ from pyhf_asymz.questions.toys.pseudo_data import Mixture, plain
 
 # Each round takes this share of the run's toys, within limits.
 _ROUNDS, _SHARE_OF_RUN, _ROUND_SIZES = 3, 0.08, (50, 400)
-# How many toys get the search: of the first those with the highest q0, and of each round's tail.
-_HIGHEST, _HEAVIEST = 3, 3
+# How many toys of each round's tail get the search.
+_HEAVIEST = 3
 # At best about 1/Z of the tail's toys is effective. A proposal with this share of that is kept.
 _EFFICIENT = 0.9
 
@@ -65,8 +65,7 @@ class _Pilot:
     def first_toys(self, contrast: Contrast, source: Mixture) -> ToyFits:
         """Some toys, whose fitter has learnt the starts that they need."""
         toys = ToyFits(ToyFitter.of(contrast, self.search), source.draw(self.size, self.rng)[0])
-        toys.find_starts()
-        toys.search(np.argsort(-toys.q0, kind="stable")[:_HIGHEST])
+        toys.learn_starts()
         return toys
 
     def aim(
@@ -86,7 +85,8 @@ class _Pilot:
             is_efficient = _is_efficient(log_weights[toys.q0 >= threshold], lowest)
             if is_efficient and not (tails or fitter.is_rough):
                 break
-            toys.search(toys.checked_tail(threshold, log_weights)[:_HEAVIEST])
+            toys.check_tail(threshold, log_weights)
+            toys.search(toys.heaviest_above(threshold, log_weights)[:_HEAVIEST])
             tail, fitter = toys.heaviest_above(threshold, log_weights), toys.fitter
             if not tail.size:
                 break

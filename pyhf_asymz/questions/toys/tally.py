@@ -42,12 +42,9 @@ class Tally:
     def _compacted(self) -> Tally:
         if not len(self.cells):
             return self
-        order = np.argsort(self.cells, kind="stable")
-        starts = np.flatnonzero(np.diff(self.cells[order], prepend=-1))
-        logs = (
-            np.logaddexp.reduceat(v[order], starts) for v in (self.log_weights, self.log_squares)
-        )
-        return Tally(self.cells[order[starts]], np.add.reduceat(self.counts[order], starts), *logs)
+        cells, place = np.unique(self.cells, return_inverse=True)
+        logs = (_log_sums(place, each, len(cells)) for each in (self.log_weights, self.log_squares))
+        return Tally(cells, np.bincount(place, self.counts), *logs)
 
     @property
     def total(self) -> int:
@@ -83,6 +80,13 @@ class Tally:
         if not np.isfinite(columns).all():
             raise ValueError("a tally must be finite")
         return cls(*columns)
+
+
+def _log_sums(groups: Array, logs: Array, size: int) -> Array:
+    """ln Σ exp(logs) in each group, taken about its largest term so that none underflows."""
+    largest = np.full(size, -np.inf)
+    np.maximum.at(largest, groups, logs)
+    return largest + np.log(np.bincount(groups, np.exp(logs - largest[groups])))
 
 
 class RunningSum:
