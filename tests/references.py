@@ -14,6 +14,8 @@ PAPER = json.loads((DATA / "paper.json").read_text())
 
 # For tests whose reference is slow. test_kernels.py holds the compiled kernels to their twins.
 on_numpy_only = pytest.mark.parametrize("kernels", ["numpy"], indirect=True)
+# For tests that make thousands of fits.
+on_numba_only = pytest.mark.parametrize("kernels", ["numba"], indirect=True)
 
 
 def codes(result):

@@ -241,7 +241,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_lines_take_over_where_the_expansion_fails(name):
+def test_lines_take_over_where_the_expansion_fails(name, fast):
     document, toys = HARD[name]
     found, result = expansion(document), az.significance(document)
     assert not is_trusted(found) and abs(found.z0 - toys) > 0.15
@@ -341,3 +341,26 @@ def test_every_question_gives_it():
             assert "corrected" in result.to_table(format)
     (point,) = az.project(counting([6, 9], [30, 12]), [2]).points
     assert point.z0_corrected == approx(az.significance(doubled).z0_corrected)
+
+
+@pytest.mark.parametrize("ask", [az.significance, az.summary, az.project, az.rebin])
+def test_the_correction_can_be_left_out(ask, monkeypatch):
+    path = DILEPTON / "workspace.json"
+    z0 = ask(path).z0
+    monkeypatch.delattr(compute, "corrected")
+    result = ask(path, observed=True, correction=False).to_dict()
+    assert result["z0"] == z0
+    for each in (result, result["observed"], *result.get("points", ())):
+        assert each["z0_corrected"] is None
+    assert "asymptotics-differ" not in [each["code"] for each in result["warnings"]]
+    with pytest.raises(az.InputError, match="correction= takes True or False"):
+        ask(path, correction="no")
+
+
+def test_a_scan_without_corrections_has_a_checkpoint_of_its_own(run, run_json, tmp_path):
+    grid = DILEPTON / "background.json", DILEPTON / "patchset.json"
+    arguments = *grid, "--workers", 1, "--checkpoint", tmp_path / "scan.jsonl"
+    points = run_json("scan", *arguments, "--no-correction")["points"]
+    assert all(point["z0"] and point.get("z0_corrected") is None for point in points)
+    refused = run("scan", *arguments)
+    assert refused.code == 2 and "correction" in refused.err

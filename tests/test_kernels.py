@@ -138,6 +138,7 @@ def test_short_jobs_do_without_numba_and_a_process_that_keeps_calling_changes_ov
     code = (
         "az.significance(w); az.toys(w, 50); az.summary(w); print('numba' in sys.modules)\n"
         "first = az.significance(w).z0\n"
+        "az.acceleration.count_work(3)\n"
         "while 'numba' not in sys.modules: az.significance(w)\n"
         "print(abs(az.significance(w).z0 - first) < 1e-9)\n"
         "from pyhf_asymz.compiled.entry import _descend\n"

@@ -62,7 +62,8 @@ def test_any_table_fits(tmp_path):
 def test_the_commands_fit(tmp_path):
     path = DILEPTON / "workspace.json"
     results = [
-        *(ask(path, observed=True) for ask in (az.significance, az.summary, az.project)),
+        *(ask(path, observed=True) for ask in (az.significance, az.summary)),
+        az.project(path, [0.25, 1, 3], observed=True),
         az.translate(path),
         az.scan(DILEPTON / "background.json", DILEPTON / "patchset.json", observed=True),
     ]

@@ -16,7 +16,7 @@ from pyhf_asymz.settings import Settings
 from pyhf_asymz.translator.build import model_of
 
 
-def test_where_the_estimate_fails_exact_fits_and_the_search_decide():
+def test_where_the_estimate_fails_exact_fits_and_the_search_decide(fast):
     fine, options = varied_problem(191)
     result = az.rebin(fine, **options)
     assert result.z0 == approx(best_of_all(fine, 2, search="thorough"))
@@ -40,7 +40,7 @@ def test_where_the_estimate_fails_exact_fits_and_the_search_decide():
         ),
     ],
 )
-def test_it_is_no_worse_than_a_binning_that_is_hard_to_find(seed, rival):
+def test_it_is_no_worse_than_a_binning_that_is_hard_to_find(seed, rival, fast):
     merged, options = varied_problem(seed)
     found = az.rebin(merged, **options).z0
     for edges in rival:

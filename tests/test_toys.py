@@ -23,7 +23,16 @@ from builders import (
 )
 from low_counts import low_count_workspace
 from pytest import approx
-from references import DATA, PAPER, SMALL, codes, on_numpy_only, pyhf_model, tight_fit
+from references import (
+    DATA,
+    PAPER,
+    SMALL,
+    codes,
+    on_numba_only,
+    on_numpy_only,
+    pyhf_model,
+    tight_fit,
+)
 from scipy.special import xlogy
 from scipy.stats import norm, poisson
 
@@ -274,7 +283,7 @@ def test_toys_learn_a_minimum_that_the_asimov_data_lack():
 
 
 @pytest.mark.parametrize("seed", [2, 5])
-@on_numpy_only
+@on_numba_only
 def test_weighted_toys_equal_plain_ones_at_low_counts(seed):
     model = az.translate(low_count_workspace(seed))
     weighted, plain = (az.toys(model, 2000, sampling=how) for how in ("importance", "plain"))
