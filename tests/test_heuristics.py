@@ -9,14 +9,17 @@ import json
 import numpy as np
 import pytest
 from builders import histosys, normsys, sample, signal, workspace
+from hard_workspaces import hard_workspace
 from pytest import approx
 from rebinning import merged_by_hand, varied_problem
 from references import DATA, pyhf_q0_at
+from searches import search_workspace
 
 import pyhf_asymz as az
 from pyhf_asymz.dispatch import minimise, touches_floors
 from pyhf_asymz.likelihood.core import Data
 from pyhf_asymz.minimiser.fit import FULL
+from pyhf_asymz.questions.significance.baseline import Baseline
 from pyhf_asymz.questions.significance.fitting import strength_between
 from pyhf_asymz.search.multistart import lowest_minimum
 
@@ -100,3 +103,37 @@ def test_at_a_high_z0_a_small_model_is_searched_up_to_its_bounds(seed, edges):
         az.significance(document, search=search).z0 for search in ("off", "auto", "thorough")
     )
     assert found == pytest.approx(thorough) and found < single - 1
+
+
+@pytest.mark.parametrize("search", ["auto", "thorough"])
+@pytest.mark.parametrize("seed", [9194, 12181, 17058, 22116, 22376])
+def test_a_histosys_that_empties_a_control_region_frees_its_factor(seed, search):
+    document = search_workspace(seed)
+    result = az.significance(document, search=search)
+    assert max(result.null_fit.get(name, 0) for name in ("k0", "k1")) > 2
+    assert result.z0 < result.z0_single_fit - 0.04
+    assert pyhf_q0_at(az.to_pyhf(document), result.null_fit) == approx(result.q0)
+
+
+@pytest.mark.parametrize(
+    ("cause", "seed", "name"),
+    [
+        pytest.param("huge", 9168, "SR1", id="moves from the minimum"),
+        pytest.param("mixed", 9585, "norm7", id="moves from the start"),
+        pytest.param("many", 10074, "norm2", id="widening after a lower minimum"),
+        pytest.param("many", 9018, "norm7", id="the full search beside other minima"),
+    ],
+)
+def test_the_refits_of_a_summary_need(cause, seed, name, fast):
+    document = hard_workspace(cause, seed)
+    result = az.summary(document, correction=False)
+    found = {each.name: (each.z0_fixed, "fix") for each in result.systematics}
+    z0, option = (found | {each.name: (each.z0_without, "mask") for each in result.channels})[name]
+    assert z0 == approx(az.significance(document, search="thorough", **{option: name}).z0)
+
+
+def test_without_a_channel_the_known_minima_are_starts(monkeypatch):
+    monkeypatch.setattr(Baseline, "variant_search", "off")
+    document = hard_workspace("huge", 6)
+    first = az.summary(document, correction=False).channels[0]
+    assert first.z0_without == approx(az.significance(document, mask=first.name).z0)

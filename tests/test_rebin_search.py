@@ -16,6 +16,12 @@ from pyhf_asymz.settings import Settings
 from pyhf_asymz.translator.build import model_of
 
 
+def test_a_small_model_that_is_far_from_linear_gets_the_thorough_search(fast):
+    fine, options = varied_problem(3135)
+    result = az.rebin(fine, **options)
+    assert result.z0 == approx(az.significance(result, search="thorough").z0)
+
+
 def test_where_the_estimate_fails_exact_fits_and_the_search_decide(fast):
     fine, options = varied_problem(191)
     result = az.rebin(fine, **options)

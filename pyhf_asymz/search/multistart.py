@@ -67,7 +67,7 @@ def lowest_minimum(
         proven = known.is_proven()
         if search != "off" and not proven and len(known.value):
             is_enough = _is_confirmed if search == GUIDED else _is_smooth
-            if search == "thorough" or not is_enough(known, effort):
+            if not is_enough(known, effort) or search == "thorough":
                 _explore(known, effort)
         return known.outcome(fits.at(slice(1)), proven)
 

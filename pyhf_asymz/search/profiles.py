@@ -3,10 +3,13 @@
 A free sample contributes k·(nominal + S·α), so the force on α is in proportion to k, and the force
 on k sees the present shape only. A large factor on a pulled shape can therefore fit where the
 nominal sample does not, and while k is small no force points there. Holding k at a large value for
-a few steps lets the shape follow.
+a few steps lets the shape follow. The same happens where a histosys can empty the control region
+that holds k.
 """
 
 from __future__ import annotations
+
+from itertools import product
 
 import numpy as np
 
@@ -16,11 +19,11 @@ from pyhf_asymz.minimiser.fit import FULL
 from pyhf_asymz.search.neighbourhood import Neighbourhood
 
 # Where the POI and a background's factor are held, in units of their value or of 1.
-_STRENGTHS, _MULTIPLE = (1.0, 3.0, 10.0), 3.0
+_STRENGTHS, _MULTIPLES = (1.0, 3.0, 10.0), (3.0, 10.0)
 # A background's factor is loose if the bins weigh it like fewer events than this, and the histosys
 # of its samples are larger than this fraction.
 _FEW_EVENTS, _PLIABLE = 20.0, 0.05
-_MOST_FACTORS = 6
+_MOST_FACTORS, _LIKELY_PULL = 6, 2.0
 _GOAL = FULL._replace(coarse=True, precision=0.1, most_steps=6, margin=np.inf)
 
 
@@ -29,7 +32,8 @@ def along_free_factors(around: Neighbourhood, starts: Array) -> Array:
     likelihood, poi, (lower, upper) = around.likelihood, around.likelihood.poi, around.bounds
     if not likelihood.layout.n_shapes:
         return starts[:0]
-    held = {(i, min(_MULTIPLE * max(around.x[i], 1), upper[i])) for i in _loose_factors(around)}
+    loose = product(_loose_factors(around), _MULTIPLES)
+    held = {(i, min(multiple * max(around.x[i], 1), upper[i])) for i, multiple in loose}
     if poi >= 0 and lower[poi] < upper[poi]:
         held |= {(poi, min(mu * max(starts[0, poi], 1), upper[poi])) for mu in _STRENGTHS}
     if not held:
@@ -47,11 +51,14 @@ def _loose_factors(around: Neighbourhood) -> list[int]:
     likelihood, layout, at = around.likelihood, around.layout, around.at
     lower, upper = around.bounds
     free = (likelihood.constraints.is_free_factor & (lower < upper))[around.shared]
-    events = at.weight @ at.jacobian**2 * np.maximum(around.x[around.shared], 1) ** 2 / 2
+    variances = likelihood.shape_variances.reshape(layout.nominal.shape)
+    # However full a control region is, it holds its factor no better than its histosys allow.
+    spread = _LIKELY_PULL**2 * (variances * at.scale**2).sum(1)
+    weight = at.weight / (1 + at.weight * spread / 2)
+    events = weight @ at.jacobian**2 * np.maximum(around.x[around.shared], 1) ** 2 / 2
     if not np.count_nonzero(loose := free & (events > 0) & (events < _FEW_EVENTS)):
         return []
     # Over the cells of each factor: by how much their variance exceeds what is pliable.
-    variances = likelihood.shape_variances.reshape(layout.nominal.shape)
     excess = at.weight[:, None] * (variances - (_PLIABLE * layout.nominal) ** 2)
     links = layout.row_links
     by_link = layout.sum_by_row(excess[None])[0, links.target]

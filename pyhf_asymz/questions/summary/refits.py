@@ -14,7 +14,6 @@ from pyhf_asymz.questions.significance.fitting import Task
 from pyhf_asymz.questions.significance.likelihoods import MATTERS
 from pyhf_asymz.questions.significance.null_fit import PartFit, fit_null
 
-_MINIMA_AS_STARTS = 6
 # In pieces, so that thousands of choices on thousands of bins stay within memory.
 _PIECE = 1_000_000
 
@@ -26,11 +25,11 @@ def z0_with_fixed(base: Baseline, choices: Mapping[str, Array]) -> Array:
     parts = [each for each in fit.parts if each.part.members.size]
     if fit.free or any(each.part.likelihood.constraints.tie is not None for each in parts):
         # Fixing is then more than a bound in one fit, so the model is rebuilt.
-        q0[:], hints = np.nan, fit.minima(_MINIMA_AS_STARTS)
+        q0[:] = np.nan
         for at, (name, choice) in enumerate(choices.items()):
             model = fit.model.fixing(marked(choice, size), fit.truth)
             with base.optional(f"Z0 with {name} fixed"):
-                q0[at] = fit_null(model, fit.truth, base.variant_search, hints).q0
+                q0[at] = fit_null(model, fit.truth, base.variant_search, [fit.values]).q0
     else:
         for each, piece in _pieces(parts, members, size):
             places = each.part.likelihood.layout.index
@@ -59,13 +58,10 @@ def _refit_part(base: Baseline, part_fit: PartFit, held: Array, names: list[str]
     """The part's q0 for each of the named masks of parameters to hold."""
     fit, search = base.fit, base.variant_search
     likelihood, data = fit.model.likelihood_of(part_fit.part), fit.data(part_fit.part)
-    truth, everyone = data.centres[0], np.arange(len(held))
+    truth = data.centres[0]
     lower = np.where(held, truth, likelihood.constraints.lower)
     upper = np.where(held, truth, likelihood.constraints.upper)
-    others = part_fit.minima.x[1:_MINIMA_AS_STARTS] if part_fit.minima else ()
     fits = minimise(likelihood, data, copies(part_fit.x, len(held)), (lower, upper))
-    for start in others:
-        fits.improve(everyone, minimise(likelihood, data, copies(start, len(held)), (lower, upper)))
 
     # The free fit is the true point here, so fixing cannot lower q0, and a refit that gains
     # little is at most that far off.
