@@ -68,6 +68,29 @@ def test_a_second_look_takes_missed_minima_out_of_the_tail():
     assert (gains[first.q0 >= threshold] > 0.2).sum() >= 2
 
 
+def test_once_a_search_has_met_several_minima_the_whole_tail_gets_its_second_look():
+    contrast, data = signal_toys("mixed", 119)
+    first, all_again = fitted(contrast, data), fitted(contrast, data)
+    all_again.second_look(TOYS)
+    gains = lowest(first, data) - lowest(all_again, data)
+    searched = fitted(contrast, data)
+    searched.search(gains.argsort()[-1:])
+    # The heaviest toys are sound, and the starts are the same.
+    tail = fits.ToyFits(replace(first.fitter, is_rough=searched.fitter.is_rough), data)
+    tail.check_tail(0, -gains)
+    assert tail.q0 == pytest.approx(all_again.q0, abs=1e-3)
+
+
+def test_a_lower_free_fit_of_one_toy_is_tried_on_the_others(fast):
+    contrast, data = signal_toys("many", 9018)
+    toys = fitted(contrast, data)
+    before = toys.fitter
+    toys.learn_starts()
+    fitters = toys.fitter, replace(toys.fitter, free_starts=before.free_starts)
+    learnt, without = (lowest(fits.ToyFits(each, data), data) for each in fitters)
+    assert (learnt < without - 0.2).sum() >= 3
+
+
 def test_the_pilots_own_tilts_fill_the_tail(monkeypatch, fast):
     model = az.translate(hard_workspace("mixed", 3))
     adapted = az.toys(model, 800).effective_sample_size
