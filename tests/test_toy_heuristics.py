@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from hard_workspaces import hard_workspace
+from searches import search_workspace
 
 import pyhf_asymz as az
 from pyhf_asymz.questions.correction.contrast import Contrast
 from pyhf_asymz.questions.significance.baseline import baseline
-from pyhf_asymz.questions.toys import fits, importance
+from pyhf_asymz.questions.toys import fits, importance, pilot
 from pyhf_asymz.questions.toys.pseudo_data import plain
 from pyhf_asymz.settings import Settings
 
@@ -91,8 +92,31 @@ def test_a_lower_free_fit_of_one_toy_is_tried_on_the_others(fast):
     assert (learnt < without - 0.2).sum() >= 3
 
 
-def test_the_pilots_own_tilts_fill_the_tail(monkeypatch, fast):
-    model = az.translate(hard_workspace("mixed", 3))
+@pytest.mark.parametrize(
+    ("seed", "name", "off"), [(3, "adapted", lambda first, _: first), (9057, "_SHRINKAGE", 1)]
+)
+def test_the_pilots_own_tilts_fill_the_tail(seed, name, off, monkeypatch, fast):
+    model = az.translate(hard_workspace("mixed", seed))
     adapted = az.toys(model, 800).effective_sample_size
-    monkeypatch.setattr(importance, "adapted", lambda first, _: first)
+    monkeypatch.setattr(importance, name, off)
     assert adapted > 1.3 * az.toys(model, 800).effective_sample_size
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "off"),
+    [(pilot, "_EFFICIENT", np.inf), (importance, "_MIXTURE", {0: 0.1, 1: 0.9})],
+)
+def test_a_smooth_model_is_best_left_with_a_spread_of_plain_tilts(module, name, off, monkeypatch):
+    model = az.translate(search_workspace(2003))
+    usual = az.toys(model, 1000).effective_sample_size
+    monkeypatch.setattr(module, name, off)
+    assert usual > 1.15 * az.toys(model, 1000).effective_sample_size
+
+
+def test_the_checked_tail_begins_at_the_toys_median_and_not_the_asymptotic_one(fast):
+    model = az.translate(hard_workspace("huge", 17))
+    with baseline(model, Settings()) as base:
+        threshold = pilot.plan_toys(base, "profiled", "importance", 800).null.threshold
+        asymptotic = base.fit.z0
+    median = az.toys(model, 800).median_q0 ** 0.5
+    assert abs(threshold**0.5 - median) < 0.4 < abs(asymptotic - median)

@@ -74,8 +74,6 @@ class Refits:
 
     def _start(self) -> None:
         problem = self.problem
-        if problem.allows(problem.finest):
-            self._try(problem.finest)
         truth, null = map(problem.fine.at_strength, (problem.settings.strength, 0))
         estimate = Estimate(problem.fine, problem.axes, truth, null)
         proposals = Proposals(estimate, problem.limits.max_bins)

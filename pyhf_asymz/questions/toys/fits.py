@@ -17,7 +17,7 @@ from pyhf_asymz.likelihood.core import Data, Likelihood
 from pyhf_asymz.minimiser.fit import FULL, Bounds, Fits
 from pyhf_asymz.questions.correction.contrast import Contrast
 from pyhf_asymz.questions.significance.fitting import strength_between
-from pyhf_asymz.search.multistart import lowest_minimum
+from pyhf_asymz.search.multistart import GUIDED, lowest_minimum
 from pyhf_asymz.search.neighbourhood import FEW_PARAMETERS
 from pyhf_asymz.search.starts import scattered
 
@@ -241,6 +241,8 @@ class ToyFits:
         before = np.sqrt(self._q0(at)[0])
         lower_null = self._search_one(self._null, toy, fitter.null_bounds, search)
         self._follow(at)
+        # The free fit now starts from the lowest μ = 0 fit, so a shorter search serves.
+        search = GUIDED if search == fitter.search == "auto" else search
         lower_free = self._search_one(self._free, toy, fitter.free_bounds, search)
         if abs(np.sqrt(self._q0(at)[0]) - before) <= _MISS:
             return
