@@ -3,7 +3,7 @@
     python benchmarks/corrected.py published FOLDER [--toys 4000] [--plot FILE]
     python benchmarks/corrected.py generated [--count 300] [--observed]
 
-The generated workspaces have seeds from 2000, and the thresholds were set on lower ones.
+The generated workspaces have seeds from 50,000, and the thresholds were set on lower ones.
 Four in five are ordinary searches. The others have very low counts, or several minima.
 """
 
@@ -56,7 +56,7 @@ def generated(count, observed):
             return hard_workspace(CAUSES[seed // 10 % len(CAUSES)], seed)
         return search_workspace(seed)
 
-    return {f"seed {seed}": (workspace(seed), {}) for seed in range(2000, 2000 + count)}
+    return {f"seed {seed}": (workspace(seed), {}) for seed in range(50_000, 50_000 + count)}
 
 
 def compare(name, source, options, toys, observed):

@@ -235,7 +235,6 @@ HARD = {
     "another minimum": (hard_workspace("one-sided", 17), 3.928),
     "a factor on its bound": (search_workspace(49), 1.691),
     "bending": (hard_workspace("huge", 12), 2.578),
-    "a sparse shapesys": (search_workspace(1034), 2.806),
     "a signal that turns": (low_count_workspace(16), 0.440),
 }
 
@@ -251,13 +250,22 @@ def test_lines_take_over_where_the_expansion_fails(name, fast):
 
 @pytest.mark.parametrize(
     ("document", "toys"),
-    [(search_workspace(1037), 1.509), (low_count_workspace(2080), 1.883)],
-    ids=["bending", "a fit on a floor"],
+    [
+        (search_workspace(1037), 1.509),
+        (low_count_workspace(2080), 1.883),
+        (search_workspace(1778), 0.912),
+    ],
+    ids=["bending", "a fit on a floor", "a sparse shapesys"],
 )
 def test_observed_data_are_harder_on_the_expansion(document, toys):
     found = az.significance(document, observed=True).observed.z0_corrected
     assert found == approx(toys, abs=0.1)
     assert abs(expansion(document, observed=True).z0 - toys) > 0.19
+
+
+def test_a_median_that_may_be_zero_gives_no_value():
+    # Over half of the signal toys have q0 = 0, so toys give 0. The lines alone give 0.3.
+    assert az.significance(low_count_workspace(50170)).z0_corrected is None
 
 
 def test_lines_learn_minima_that_only_toys_have(fast):

@@ -8,7 +8,7 @@ from builders import counting, histosys, normfactor, normsys, sample, signal, wo
 from cases import assert_holds, label, read_cases
 from low_counts import FlooredReference, low_count_workspace
 from pytest import approx
-from references import SMALL, codes, on_numba_only, on_numpy_only, pyhf_model
+from references import SMALL, codes, on_numpy_only, pyhf_model
 from scipy.optimize import brentq, minimize_scalar
 
 import pyhf_asymz as az
@@ -47,7 +47,7 @@ def test_reference_cases(case, run, monkeypatch):
     assert_holds(case, run)
 
 
-@on_numba_only
+@on_numpy_only
 @pytest.mark.parametrize("case", [case for case in CASES if "command" in case], ids=label)
 def test_reference_toys(case, run, monkeypatch):
     monkeypatch.chdir(SMALL)

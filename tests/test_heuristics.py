@@ -106,7 +106,7 @@ def test_at_a_high_z0_a_small_model_is_searched_up_to_its_bounds(seed, edges):
 
 
 @pytest.mark.parametrize("search", ["auto", "thorough"])
-@pytest.mark.parametrize("seed", [9194, 12181, 17058, 22116, 22376])
+@pytest.mark.parametrize("seed", [1034, 9194, 12181, 17058, 22116, 22376])
 def test_a_histosys_that_empties_a_control_region_frees_its_factor(seed, search):
     document = search_workspace(seed)
     result = az.significance(document, search=search)

@@ -107,7 +107,8 @@ class Lines:
         z0 = -ndtri(null_tail(crossings).mean())
 
         # Toys give 0 as soon as half of those with signal have q0 = 0, so Z0 jumps near there.
-        if self._contrast.is_asimov and threshold < _NEAR_ZERO and z0 > threshold + _JUMP:
+        would_jump = z0 > min(threshold + _JUMP, _NEAR_ZERO)
+        if self._contrast.is_asimov and threshold < _NEAR_ZERO and would_jump:
             return Estimate(np.nan, np.inf)
 
         # Each line also moves the median, which takes back some of its effect on the p-value.

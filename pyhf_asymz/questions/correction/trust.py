@@ -32,7 +32,7 @@ def is_trusted(expansion: Expansion) -> bool:
     is_small = max(abs(tail), abs(median)) < _LARGEST_TERM
     if contrast.is_asimov:
         is_small &= abs(tail + median) < _LARGEST_CORRECTION
-    if not is_small or contrast.spread > _OTHER_MINIMUM or _has_sparse_shapesys(contrast):
+    if not is_small or contrast.spread > _OTHER_MINIMUM:
         return False
     # The expansion assumes that both fits are stationary. On Asimov data the free one always is.
     free = expansion.nuisances if contrast.is_asimov else expansion.parameters
@@ -42,6 +42,8 @@ def is_trusted(expansion: Expansion) -> bool:
 
     # Nor is a fit stationary on the corner of a floor. T is then far from its mean at that fit.
     if not contrast.is_asimov and _offset(contrast) > _OFF_CENTRE:
+        return False
+    if not contrast.is_asimov and _has_sparse_shapesys(contrast):
         return False
 
     steps = _steps_of_toys(expansion)
@@ -61,7 +63,10 @@ def _offset(contrast: Contrast) -> float:
 
 
 def _has_sparse_shapesys(contrast: Contrast) -> bool:
-    """Whether one that has a say can draw a count of 0, which takes its γ to 0."""
+    """Whether one that has a say can draw a count of 0, which takes its γ to 0.
+
+    On Asimov data that moves the tail and the median alike, and does no harm.
+    """
     auxiliary = slice(contrast.likelihood.layout.n_bins, None)
     means, steps = contrast.counts[0, auxiliary], contrast.log_ratio[auxiliary]
     return bool((means * steps**2)[means < _FEW_EVENTS].sum() > _SAY * contrast.variance)
