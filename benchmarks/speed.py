@@ -20,6 +20,13 @@ from timing import nextstat_model, nextstat_truth, nextstat_z0, side_by_side
 import pyhf_asymz as az
 
 COMMAND = Path(sys.executable).with_name("pyhf-asymz")
+COMMANDS = (
+    "toys --toys 1000",
+    "summary",
+    "summary --no-correction",
+    "project",
+    "project --no-correction",
+)
 run = partial(subprocess.run, check=True, capture_output=True)
 
 
@@ -84,10 +91,10 @@ def commands(folder):
     unit = partial(nextstat_z0, nextstat_model(folder / "tHu/workspace.json"))
     for name, (background, *patches) in ROUGH.items():
         source = [folder / background, *(word for p in patches for word in ("-p", folder / p))]
-        for command in (["toys", "--toys", "1000"], ["summary"], ["project"]):
-            calls = {"ours": partial(run, [COMMAND, *command, *source]), "unit": unit}
-            (a, _), (b, _) = side_by_side(calls, 1 if "toys" in command else 3).values()
-            print(f"{command[0]:8} {name:14} {a:6.1f} s; {a / b:5.1f} units", flush=True)
+        for command in COMMANDS:
+            calls = {"ours": partial(run, [COMMAND, *command.split(), *source]), "unit": unit}
+            (a, _), (b, _) = side_by_side(calls, 3 if "--no-correction" in command else 1).values()
+            print(f"{command:24} {name:14} {a:6.1f} s; {a / b:5.1f} units", flush=True)
 
 
 def independent_channels(count):

@@ -40,10 +40,10 @@ def counting_toys(path, ours=200_000, theirs=200):
 def scan(*files):
     run = partial(subprocess.run, check=True, capture_output=True)
     command = [Path(sys.executable).with_name("pyhf-asymz"), "scan", *files]
-    a, b = seconds(
-        5, a=partial(run, command), b=partial(run, [sys.executable, "-c", "import pyhf"])
-    )
-    print(f"scan, whole command: {a:.2f} s; {a / b:.2f} x 'import pyhf'")
+    unit = partial(run, [sys.executable, "-c", "import pyhf"])
+    for flags in ([], ["--no-correction"]):
+        a, b = seconds(a=partial(run, command + flags), b=unit)
+        print("scan", *flags, f"{a:.2f} s; {a / b:.2f} x 'import pyhf'")
 
 
 if __name__ == "__main__":
