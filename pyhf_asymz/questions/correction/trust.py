@@ -65,7 +65,7 @@ def _offset(contrast: Contrast) -> float:
 def _has_sparse_shapesys(contrast: Contrast) -> bool:
     """Whether one that has a say can draw a count of 0, which takes its γ to 0.
 
-    On Asimov data that moves the tail and the median alike, and does no harm.
+    That spoils the tail term of single data sets. The median of many hardly feels it.
     """
     auxiliary = slice(contrast.likelihood.layout.n_bins, None)
     means, steps = contrast.counts[0, auxiliary], contrast.log_ratio[auxiliary]
