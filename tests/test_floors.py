@@ -156,7 +156,8 @@ def test_every_question_takes_the_floors(tmp_path):
         needed = az.significance(FLIP, mu=summary.mu_for["5"], negative_yields=how)
         assert needed.z0 == approx(5, abs=1e-5)
         assert az.project(FLIP, [1], negative_yields=how).points[0].z0 == approx(z0)
-        assert az.scan({"only": FLIP}, negative_yields=how).points[0].z0 == approx(z0)
+        scan = az.scan({"only": FLIP}, negative_yields=how, correction=False)
+        assert scan.points[0].z0 == approx(z0)
     toys = az.toys(FLIP, 100, checkpoint=tmp_path / "toys.jsonl")
     assert (toys.likelihood, toys.z0_asymptotic) == ("floored", approx(floored))
     assert az.merge_toys(tmp_path / "toys.jsonl") == toys

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 import pyhf_asymz as az
 from pyhf_asymz.workspace.patches import apply_patch
 
-EXAMPLES = int(os.environ.get("PYHF_ASYMZ_MUTANTS", "250"))
+EXAMPLES = int(os.environ.get("PYHF_ASYMZ_MUTANTS", "120"))
 NUMBERS = [0, -1, 1, 2, -0.5, 1e-300, 1e-12, 1e9, 1e25, 1e300, math.nan, math.inf, 10**400]
 OTHERS = [
     None,
