@@ -322,3 +322,8 @@ def test_candidates_take_patches_workers_and_checkpoints(tmp_path, monkeypatch):
 def test_what_is_no_set_of_candidates(arguments, words):
     with pytest.raises(az.InputError, match=words):
         az.scan(*arguments)
+
+
+def test_an_empty_dict_of_patches_is_refused():
+    with pytest.raises(az.InputError, match="nothing to scan"):
+        az.scan(DILEPTON / "background.json", {})

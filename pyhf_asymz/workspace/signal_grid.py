@@ -23,6 +23,7 @@ Grid = tuple[tuple[str, ...], list[SignalPoint]]
 
 # Such as 300, 62p5, 1e-3 or, after an underscore, -2.
 _NUMBER = re.compile(r"((?:(?<=_)-)?\d{1,12}(?:[p.]\d+)?(?:e-?\d\d?(?![^\W_]))?)")
+_NOTHING = "There is nothing to scan. Give a patchset or some patch files."
 _WORKSPACE_AS_SIGNAL = {
     True: "this is a workspace. After BKGONLY, give a patchset or patches.",
     False: "this is a workspace, not a patch. To rank workspaces, call `scan({name: workspace})`.",
@@ -32,6 +33,8 @@ _WORKSPACE_AS_SIGNAL = {
 def signal_grid(signals: Any, background: RawWorkspace, settings: Settings) -> Grid:
     """A point whose file cannot be read has that error in place of its patch."""
     if isinstance(signals, Mapping) and not is_patchset(signals):
+        if not signals:
+            raise InputError(_NOTHING)
         return (), [_patch_point(patch, str(name))[0] for name, patch in signals.items()]
     entries = list(signals) if isinstance(signals, list | tuple | set | Iterator) else [signals]
     entries += [settings.patchset] * (settings.patchset is not None)
@@ -60,7 +63,7 @@ def signal_grid(signals: Any, background: RawWorkspace, settings: Settings) -> G
         labels.add(patchset.labels)
 
     if not points:
-        raise InputError("There is nothing to scan. Give a patchset or some patch files.")
+        raise InputError(_NOTHING)
     if len(labels) > 1:
         raise InputError(
             f"The patchsets have different labels, {listing(labels)}. Scan each alone."
