@@ -148,7 +148,7 @@ class ToyFits:
         self._follow(self._finish(self._null, ends, fitter.null_bounds, toys))
 
     def search(self, toys: Array) -> None:
-        """Give both fits of these toys the full search."""
+        """Search both fits of these toys."""
         for toy in np.unique(self._copies[toys]).tolist() if self.fitter.searches else ():
             self._search(toy, "auto")
 
